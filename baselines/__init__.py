@@ -1,0 +1,1 @@
+"""What the reference controller is compared with: the oracle and learned policies."""

@@ -1,0 +1,1 @@
+"""Control laws as array functions of observations."""

@@ -1,0 +1,1 @@
+"""Voltage-control environments."""

@@ -1,0 +1,1 @@
+"""Clusters, links, meters, voltage inference and the max/min protocols."""

@@ -1,0 +1,1 @@
+"""Feeders, their topology and sensitivities, and the power-flow engines."""

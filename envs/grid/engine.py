@@ -1,0 +1,72 @@
+"""What a power-flow engine is given, and what it must do."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+from feedergym.envs.grid.arrays import Complexes, Floats, Ints, Mask
+from feedergym.envs.grid.network import Inverters, Network
+from feedergym.envs.grid.script import Script
+
+
+@dataclass(frozen=True)
+class Circuit:
+    """A feeder with its inverters, ready for an engine.
+
+    Attributes:
+        script: Builds the feeder without the inverters, taps and capacitors at their settled positions.
+        live_controls: Whether regulators and capacitors keep acting, with their time delays.
+        step_s: Time that passes with each solve.
+        load_scale: The load, as a multiple of `network.loads`, at which the feeder was settled.
+    """
+
+    script: Script
+    network: Network
+    inverters: Inverters
+    live_controls: bool = False
+    step_s: float = 1.0
+    load_scale: float = 1.0
+
+
+class Solution(NamedTuple):
+    """An engine's own buffers, a row an episode; the next solve overwrites the rows that it solves.
+
+    Attributes:
+        voltage_pu: (batch, nodes) Judged voltages. A row that did not converge keeps its previous values.
+        losses_kw: (batch,) Losses in lines and transformers; likewise kept.
+        converged: (batch,)
+        tap_operations: (batch,) Tap steps and capacitor switchings in this solve.
+    """
+
+    voltage_pu: Floats
+    losses_kw: Floats
+    converged: Mask
+    tap_operations: Ints
+
+
+class Engine(Protocol):
+    """Solves a batch of independent episodes on one circuit."""
+
+    def reset(self, episodes: Mask) -> None:
+        """Forget these episodes' past, so that the same solves give the same bits again.
+
+        With live controls, the next solve settles them at once and counts no operations.
+        """
+
+    def solve(self, load_scale: Floats, p_kw: Floats, q_kvar: Floats, episodes: Mask) -> Solution:
+        """Advance these episodes by one step.
+
+        Args:
+            load_scale: (batch, loads) Multiplies each load's kW and kvar.
+            p_kw: (batch, inverters) Real power delivered.
+            q_kvar: (batch, inverters) Reactive power delivered; negative absorbs.
+            episodes: (batch,) Which rows to solve.
+        """
+
+    def phasors(self, episode: int) -> Complexes:
+        """Each node's voltage to ground at the last converged solve, in volts."""
+
+    def control_commands(self, episode: int) -> list[str]:
+        """OpenDSS commands that put taps and capacitors where they were at the last converged solve."""
+
+    def close(self) -> None:
+        """Free what the engine holds. Calling it twice is harmless."""

@@ -1,0 +1,155 @@
+"""A feeder as plain arrays, which is all that code outside this folder sees of it."""
+
+from dataclasses import dataclass
+
+from feedergym.envs.grid.arrays import Complexes, Floats, Ints, Mask
+
+GROUND = -1
+"""Stands for ground where a node index is expected."""
+
+
+@dataclass(frozen=True)
+class Ports:
+    """Where devices connect. A device has one to three legs, which share its power equally.
+
+    Single-phase: one leg from a phase to ground, to a neutral or to another phase. Split-phase: one leg
+    across both halves of the winding. Three-phase: three legs, in wye or delta.
+
+    Attributes:
+        bus: (devices,) Bus index.
+        legs: (devices,) Number of legs.
+        positive: (devices, 3) Node at which each leg injects; `GROUND` past the last leg.
+        negative: (devices, 3) Node through which the current returns, or `GROUND`.
+    """
+
+    bus: Ints
+    legs: Ints
+    positive: Ints
+    negative: Ints
+
+    def __len__(self) -> int:
+        return len(self.bus)
+
+    def take(self, indices: Ints) -> "Ports":
+        """The ports at these indices."""
+        return Ports(self.bus[indices], self.legs[indices], self.positive[indices], self.negative[indices])
+
+
+@dataclass(frozen=True)
+class Inverters:
+    """Solar inverters: names, ports, apparent-power ratings and the arrays' output in full sun."""
+
+    names: tuple[str, ...]
+    ports: Ports
+    rating_kva: Floats
+    peak_kw: Floats
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """Conductors at buses, in the order of every voltage array.
+
+    A node's *judged* voltage, the one held to limits, is ``|V[node] - V[reference]| / judged_base_v``.
+
+    Attributes:
+        names: Lower case, as OpenDSS names them (``"650.1"``).
+        bus: Bus index.
+        base_v: OpenDSS's line-to-neutral base.
+        reference: `GROUND`; the bus's neutral; or, in an ungrounded system, the next phase.
+        judged_base_v: `base_v`, or the line-to-line base where the reference is another phase.
+        live: Whether this is an energised phase conductor, rather than a neutral or a dead node.
+        parent: The live node on the parent bus that feeds this one; -1 at a source and where not live.
+        impedance_pu: Series impedance from the parent, on 1 MVA a phase.
+        ratio: Per-unit voltage relative to the source from turns ratios and taps alone.
+        phasor_v: Voltage to ground in the settled base case.
+    """
+
+    names: tuple[str, ...]
+    bus: Ints
+    base_v: Floats
+    reference: Ints
+    judged_base_v: Floats
+    live: Mask
+    parent: Ints
+    impedance_pu: Complexes
+    ratio: Floats
+    phasor_v: Complexes
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+
+@dataclass(frozen=True)
+class Buses:
+    """Buses and their spanning forest: one tree a source, loops opened at their electrically far end.
+
+    Attributes:
+        names: Lower case.
+        xy_m: (buses, 2) Map position in metres, laid out from the topology where the model has none.
+        parent: Bus towards the source; -1 at a source and at dead buses.
+        order: The energised buses, each after its parent.
+        distance_km: Line length from the source.
+        phases: Number of live nodes.
+        substation: Whether the bus lies before the feeder's first line: source, transformer, regulator.
+        secondary: Whether the bus lies behind a service transformer.
+        feeder: Index of the feeder, counted where lines leave a substation; -1 in a substation or dead.
+    """
+
+    names: tuple[str, ...]
+    xy_m: Floats
+    parent: Ints
+    order: Ints
+    distance_km: Floats
+    phases: Ints
+    substation: Mask
+    secondary: Mask
+    feeder: Ints
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+
+@dataclass(frozen=True)
+class Loads:
+    """The enabled loads, with their power as the model states it (``LoadMult`` included).
+
+    Attributes:
+        ports: How an inverter at each customer would connect.
+        shape: Index into `shapes` of the load's own daily, yearly or duty shape, or -1.
+        shapes: Each shape's interval in seconds and its multipliers of `kw`.
+    """
+
+    names: tuple[str, ...]
+    ports: Ports
+    kw: Floats
+    kvar: Floats
+    shape: Ints
+    shapes: tuple[tuple[float, Floats], ...]
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+
+@dataclass(frozen=True)
+class Network:
+    """A solved feeder.
+
+    Attributes:
+        pv: The model's own enabled PV systems.
+        regulator_buses: (regulators, 2) Input and output bus of each controlled transformer.
+        element_counts: Enabled elements by lower-case OpenDSS class.
+        loops: Number of branches left out of the spanning forest.
+    """
+
+    name: str
+    frequency_hz: float
+    nodes: Nodes
+    buses: Buses
+    loads: Loads
+    pv: Inverters
+    regulator_buses: Ints
+    element_counts: dict[str, int]
+    loops: int

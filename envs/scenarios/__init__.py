@@ -1,0 +1,1 @@
+"""Scenario descriptions, the built-in ones, PV placement and profiles."""

@@ -1,0 +1,1 @@
+"""The command line, run records, the benchmark and the paper's experiments."""
