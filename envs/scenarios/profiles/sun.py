@@ -1,0 +1,116 @@
+"""Tables from which the sun of any episode is looked up."""
+
+from dataclasses import dataclass
+from datetime import date
+
+import numpy as np
+
+from feedergym.envs.grid.arrays import Floats, Floats32
+from feedergym.envs.grid.errors import InputError
+from feedergym.envs.scenarios.profiles import clouds, weather
+from feedergym.envs.scenarios.profiles.series import (
+    DAY_S,
+    HOUR_S,
+    Series,
+    moving_mean,
+    own_series,
+    public_values,
+)
+from feedergym.envs.scenarios.profiles.settings import Sun
+from feedergym.envs.scenarios.profiles.windows import SPLITS, Split, possible_starts, split_starts
+
+_PUBLIC_FIRST_HOUR = {"solar-1s-a": 6, "solar-1s-b": 6, "solar-1s-day": 0}
+
+
+@dataclass(frozen=True)
+class SunTables:
+    """The sun of one split.
+
+    Attributes:
+        series: Output per unit of peak; for the weather source, without clouds.
+        cover: (2, values) Threshold and depth of the clouds; empty but for the weather source.
+        field: The cloud field; likewise.
+        plants: (4, inverters) Metres east and north of the plants' centre, and the two `edge_gains`.
+        starts_s: Times into the series at which an episode may start.
+        max_delay_s: The most by which a plant may lead or lag the series.
+        held_out: Whether no other split reads the same part of the series.
+    """
+
+    series: Series
+    cover: Floats
+    field: Floats32
+    plants: Floats
+    starts_s: Floats
+    max_delay_s: float
+    held_out: bool
+
+
+def sun_tables(
+    sun: Sun,
+    xy_m: Floats,
+    peak_kw: Floats,
+    duration_s: float,
+    step_s: float,
+    split: Split,
+    checksums: dict[str, str],
+) -> SunTables:
+    """Prepare the sun for plants at `xy_m`, adding the public files that it reads to `checksums`."""
+    plants = np.zeros((4, len(peak_kw)))
+    if len(peak_kw):
+        plants[:2] = (xy_m - (xy_m.min(axis=0) + xy_m.max(axis=0)) / 2).T
+    cover, field, max_delay_s = np.zeros((2, 0)), np.zeros((0, 0), np.float32), 0.0
+    if sun.source == "constant":
+        series = Series("the constant sun", np.full(2, sun.level), duration_s)
+        return SunTables(series, cover, field, plants, np.zeros(1), max_delay_s, True)
+
+    if sun.source == "weather":
+        cloudless, clearness = weather.typical_year(sun.site)
+        series = Series(f"the year at {sun.site}", cloudless, weather.INTERVAL_S, 0, date(weather.YEAR, 1, 1))
+        output = cloudless * clearness
+        cover, field = np.array(clouds.cloud_cover(clearness)), clouds.cloud_field(SPLITS.index(split))
+        plants[2:] = clouds.edge_gains(field, peak_kw, step_s * sum(sun.wind_m_s) / 2)
+        starts_s = possible_starts(series, sun.hours, duration_s)
+    else:
+        from scipy.ndimage import maximum_filter1d
+
+        raw = own_series(sun, "sun") if sun.source == "file" else _public_series(sun.source, checksums)
+        if raw.values.max() > 1.5 and sun.base != "mean":
+            raise InputError(
+                f"{raw.name} reaches {raw.values.max():.3g} times its base of {sun.base}: "
+                "set sun.base to the value of full output, in the series' own unit"
+            )
+        output = np.clip(moving_mean(np.clip(raw.values, 0, 1), step_s / raw.interval_s), 0, 1)
+        series = Series(raw.name, output, raw.interval_s, raw.clock_s, raw.day)
+        cloudless = maximum_filter1d(output, min(2 * int(HOUR_S / 4 / raw.interval_s) + 1, len(output)))
+        starts_s = possible_starts(series, sun.hours, duration_s)
+        crossing_s = np.hypot(plants[0], plants[1]).max(initial=0) / sun.wind_m_s[0]
+        max_delay_s = float(min(crossing_s, (starts_s[-1] - starts_s[0] + duration_s) / 30))
+
+    starts_s, held_out = split_starts(series, starts_s, duration_s, split, max_delay_s)
+    possible = _energy(cloudless, series.interval_s, starts_s, duration_s)
+    actual = _energy(output, series.interval_s, starts_s, duration_s)
+    share = np.divide(actual, possible, out=np.ones_like(actual), where=possible > 0)
+    bright = share >= sun.min_clearness - 1e-9
+    if not bright.any():
+        raise InputError(
+            f"no {split} episode in {series.name} is as clear as sun.min_clearness = {sun.min_clearness:g}: "
+            f"lower it to {np.floor(share.max() * 100) / 100:g} or less"
+        )
+    return SunTables(series, cover, field, plants, starts_s[bright], max_delay_s, held_out)
+
+
+def _public_series(name: str, checksums: dict[str, str]) -> Series:
+    """A public 1 s profile per unit of its peak. Those of 12 hours are set between two dark quarter-days."""
+    values = public_values(name, checksums)[0]
+    values /= values.max()
+    if name not in _PUBLIC_FIRST_HOUR:
+        return Series(name, values, 1.0)
+    before = round(_PUBLIC_FIRST_HOUR[name] * HOUR_S)
+    return Series(name, np.pad(values, (before, max(round(DAY_S) - before - len(values), 0))), 1.0, 0.0)
+
+
+def _energy(output: Floats, interval_s: float, starts_s: Floats, duration_s: float) -> Floats:
+    """The integral of `output` over each episode, in units of the interval."""
+    total = np.concatenate([[0], np.cumsum((output + np.append(output[1:], output[-1])) / 2)])
+    times_s = np.arange(len(total)) * interval_s
+    return np.interp(starts_s + duration_s, times_s, total) - np.interp(starts_s, times_s, total)
