@@ -1,0 +1,222 @@
+"""One circuit's power flow in one OpenDSS context.
+
+OpenDSS solves ``Y V = I(V)`` by repeated substitution. `PowerFlow` steps that iteration itself: OpenDSS
+supplies the factored ``Y`` and the currents of the loads, sources and other devices, and the inverters'
+currents ``conj(S / V)`` are added to its vector. So an inverter holds its power at any voltage, a new
+set-point never touches ``Y``, and nothing but the voltages carries over from one solve to the next.
+"""
+
+import weakref
+from typing import Any
+
+import numpy as np
+from dss_python_backend import ffi, lib
+from scipy import sparse
+
+from feedergym.envs.grid import context
+from feedergym.envs.grid import opendss_kernels as kernels
+from feedergym.envs.grid.arrays import Complexes, Floats, Ints
+from feedergym.envs.grid.engine import Circuit
+from feedergym.envs.grid.errors import FeederError
+
+SNAPSHOT = ("Set Mode=Snapshot", "Set ControlMode=Off", "Set LoadMult=1")
+"""Commands after which a load draws the kW and kvar that it is given, whatever its shapes and status."""
+
+_MAX_ITERATIONS = 300
+_RUNAWAY_PU = 1e3
+_DEAD_PU = 1e-3
+_WHOLE_MATRIX = 2
+_SET = 0
+_AVOID_FULL_RECALC = 2
+
+
+class _LoadSetter:
+    """Writes one property of many loads in a single call, leaving the admittance matrix as it is."""
+
+    def __init__(
+        self, dss: context.Context, handles: list[Any], name: str, load: Ints, nominal: Floats
+    ) -> None:
+        self._load = load
+        self._nominal = nominal[load]
+        self._power = np.full(len(load), np.nan)
+        self._pointer = ffi.from_buffer("double[]", self._power)
+        self._handles = ffi.new("void*[]", [handles[i] for i in load])
+        self._property = [known.lower() for known in dss.Element.AllPropertyNames()].index(name) + 1
+
+    def __call__(self, scale: Floats, flags: int = _AVOID_FULL_RECALC) -> bool:
+        changes = kernels.scale_loads(scale, self._load, self._nominal, self._power)
+        if changes > 0:
+            lib.Batch_Float64Array(self._handles, len(self._load), self._property, _SET, self._pointer, flags)
+        return changes >= 0
+
+
+class PowerFlow:
+    """A compiled circuit whose loads and inverters can be set and solved quickly.
+
+    Attributes:
+        dss: The OpenDSS context.
+        solved_v: Voltages from which the next solve starts, in OpenDSS's order with ground first.
+        node: Position in `solved_v` of each of the network's nodes.
+        remembers: Whether a device keeps state between solves that only compiling again clears.
+    """
+
+    def __init__(self, circuit: Circuit, tolerance: float, commands: tuple[str, ...] = ()) -> None:
+        self.dss = dss = context.acquire()
+        self.close = weakref.finalize(self, context.release, dss)
+        self.close.atexit = False
+        self._handle = dss._api_util.ctx
+        self._tolerance_squared = tolerance**2
+        context.run(dss, circuit.script.extended(*SNAPSHOT, *commands))
+        self._setters = self._bind_loads(circuit)
+        dss.Solution.Solve()
+        dss.Solution.MaxIterations(1)
+        self._bind_nodes(circuit)
+        self._bind_inverters(circuit)
+        self._map_vectors()
+        dss.YMatrix.ZeroInjCurr()
+        dss.YMatrix.GetSourceInjCurrents()
+        self._source_current = self._current.copy()
+        self._branches: tuple[Ints, Complexes] | None = None
+        self.remembers = any(generator.Model() == 3 for generator in dss.Generators)
+
+    def set_loads(self, load_scale: Floats) -> bool:
+        """Scale each load. False if a multiplier is not finite."""
+        finite = True
+        for setter in self._setters:
+            finite &= setter(load_scale)
+        return finite
+
+    def set_inverters(self, p_kw: Floats, q_kvar: Floats) -> None:
+        """Set the power that each inverter delivers."""
+        kernels.share_power(p_kw, q_kvar, self._owner, self._share, self._leg_va)
+
+    def solve(self) -> bool:
+        """Iterate from `solved_v` until no phasor moves by more than the tolerance; update it on success."""
+        handle, voltage, previous = self._handle, self._voltage, self._previous
+        voltage[:] = previous[:] = self.solved_v
+        arrays = (
+            voltage,
+            previous,
+            self._weight,
+            self._current,
+            self._source_current,
+            self._legs,
+            self._leg_va,
+        )
+        change = kernels.inject(*arrays)
+        lib.ctx_YMatrix_Set_LoadsNeedUpdating(handle, True)
+        for _ in range(_MAX_ITERATIONS):
+            if change > _RUNAWAY_PU**2:
+                break
+            lib.ctx_YMatrix_GetPCInjCurr(handle)
+            lib.ctx_YMatrix_Set_LoadsNeedUpdating(handle, False)
+            if lib.ctx_YMatrix_SolveSystem(handle, self._voltage_pointer) != 1:
+                break
+            change = kernels.inject(*arrays)
+            if change <= self._tolerance_squared:
+                self.solved_v[:] = voltage
+                return True
+        return False
+
+    def rebuild_admittances(self) -> None:
+        """Bring ``Y`` up to date after taps or capacitors have moved."""
+        self.dss.YMatrix.BuildYMatrixD(_WHOLE_MATRIX, True)
+        self._map_vectors()
+        self._branches = None
+
+    def publish(self) -> None:
+        """Make OpenDSS's elements report currents and powers at `solved_v`.
+
+        They cache these until OpenDSS counts a new solution, so it is made to run one iteration.
+        """
+        self._voltage[:] = self.solved_v
+        self.dss.Solution.SolveNoControl()
+        self._map_vectors()
+        self._voltage[:] = self.solved_v
+
+    def judge(self, voltage_pu: Floats) -> None:
+        """Write the judged voltages at `solved_v`."""
+        kernels.judge(self.solved_v, self._judged, self._judged_base_v, voltage_pu)
+
+    def losses_kw(self) -> float:
+        """Real power absorbed by all series elements at `solved_v`, which is OpenDSS's ``Circuit.Losses``."""
+        if self._branches is None:
+            self._branches = _branch_admittances(self.dss, len(self.solved_v))
+        return kernels.absorbed_kw(self.solved_v, *self._branches)
+
+    def _bind_loads(self, circuit: Circuit) -> list[_LoadSetter]:
+        """Restate every load as kW and kvar. From then on kW alone scales it, at a constant power factor."""
+        dss, loads = self.dss, circuit.network.loads
+        if not len(loads):
+            return []
+        index = {name.lower(): i for i, name in enumerate(dss.Loads.AllNames(), start=1)}
+        load_class = dss.Basic.SetActiveClass("Load")
+        handles = [
+            lib.Obj_GetHandleByIdx(self._handle, load_class, index[name.lower()]) for name in loads.names
+        ]
+        dss.Circuit.SetActiveElement(f"Load.{loads.names[0]}")
+        reactive = np.abs(loads.kw) <= 1e-9 * np.abs(loads.kvar)
+        for name, nominal in ("kw", loads.kw), ("kvar", loads.kvar):
+            _LoadSetter(dss, handles, name, np.arange(len(loads)), nominal)(np.ones(len(loads)), flags=0)
+        groups = ("kw", np.flatnonzero(~reactive), loads.kw), ("kvar", np.flatnonzero(reactive), loads.kvar)
+        setters = [_LoadSetter(dss, handles, *group) for group in groups if len(group[1])]
+        for setter in setters:
+            setter(np.full(len(loads), circuit.load_scale), flags=0)
+        return setters
+
+    def _bind_nodes(self, circuit: Circuit) -> None:
+        nodes = circuit.network.nodes
+        position = {name.lower(): i for i, name in enumerate(self.dss.Circuit.YNodeOrder(), start=1)}
+        if strays := position.keys() ^ set(nodes.names):
+            raise FeederError(
+                f"The script and the network of {circuit.network.name} disagree on node {min(strays)}. "
+                "Take both from the same `load_feeder` call."
+            )
+        self.node = np.array([position[name] for name in nodes.names], dtype=np.int64)
+        self._node_or_ground = np.append(self.node, 0)
+        self._judged = np.column_stack([self.node, self._node_or_ground[nodes.reference]])
+        self._judged_base_v = np.where(nodes.judged_base_v > 0, nodes.judged_base_v, 1.0)
+        self._weight = np.zeros(len(nodes) + 1)
+        self._weight[self.node] = np.maximum(nodes.base_v, 1.0) ** -2.0
+        self.solved_v = np.zeros(len(nodes) + 1, dtype=np.complex128)
+        self.solved_v[self.node] = nodes.phasor_v
+        self._previous = self.solved_v.copy()
+
+    def _bind_inverters(self, circuit: Circuit) -> None:
+        """List the inverters' legs, leaving out those with no voltage to work against."""
+        ports = circuit.inverters.ports
+        owner, leg = np.nonzero(np.arange(3) < ports.legs[:, None])
+        ends = self._node_or_ground[np.column_stack([ports.positive[owner, leg], ports.negative[owner, leg]])]
+        across = self.solved_v[ends[:, 0]] - self.solved_v[ends[:, 1]]
+        energised = np.abs(across) * np.sqrt(self._weight[ends[:, 0]]) > _DEAD_PU
+        self._owner = owner[energised]
+        self._legs = np.ascontiguousarray(ends[energised])
+        self._share = 1.0 / ports.legs[self._owner]
+        self._leg_va = np.zeros(len(self._owner), dtype=np.complex128)
+
+    def _map_vectors(self) -> None:
+        """View OpenDSS's voltage and current vectors, which move whenever it builds ``Y``."""
+        size = self.solved_v.nbytes
+        self._voltage_pointer = self.dss.YMatrix.VVector()
+        self._voltage = np.frombuffer(ffi.buffer(self._voltage_pointer, size), dtype=np.complex128)
+        self._current = np.frombuffer(ffi.buffer(self.dss.YMatrix.IVector(), size), dtype=np.complex128)
+
+
+def _branch_admittances(dss: context.Context, size: int) -> tuple[Ints, Complexes]:
+    """The series elements' admittance matrix, folded into the upper triangle with the same ``Re(V^H Y V)``."""
+    by_order: dict[int, tuple[list[Any], list[Any]]] = {}
+    more = dss.PDElements.First()
+    while more:
+        if not dss.PDElements.IsShunt():
+            nodes = dss.CktElement.NodeRef()
+            group = by_order.setdefault(len(nodes), ([], []))
+            group[0].append(nodes)
+            group[1].append(np.asarray(dss.CktElement.YPrim()))
+        more = dss.PDElements.Next()
+    matrix = sparse.csr_array((size, size), dtype=np.complex128)
+    for order, (references, primitives) in by_order.items():
+        rows, columns = np.tile(references, order).ravel(), np.repeat(references, order)
+        values = np.concatenate(primitives).view(np.complex128)
+        matrix += sparse.csr_array((values, (rows, columns)), shape=(size, size))
+    folded = sparse.coo_array(sparse.triu(matrix) + sparse.tril(matrix, -1).conj().T)
+    return np.column_stack([folded.row, folded.col]).astype(np.int64), folded.data

@@ -1,0 +1,83 @@
+"""The array work around OpenDSS's solver. Node 0 is ground, as in OpenDSS's own vectors."""
+
+import math
+
+from numba import njit
+
+from feedergym.envs.grid.arrays import Complexes, Floats, Ints
+
+
+@njit(cache=True, nogil=True)
+def share_power(p_kw: Floats, q_kvar: Floats, owner: Ints, share: Floats, leg_va: Complexes) -> None:
+    """Give each leg its share of its inverter's power."""
+    for leg in range(len(owner)):
+        factor = 1e3 * share[leg]
+        leg_va[leg] = complex(factor * p_kw[owner[leg]], factor * q_kvar[owner[leg]])
+
+
+@njit(cache=True, nogil=True)
+def scale_loads(scale: Floats, load: Ints, nominal: Floats, power: Floats) -> int:
+    """Set ``power = scale[load] * nominal``; count the changes, or give -1 if a value is not finite."""
+    for i in range(len(load)):
+        if not abs(scale[load[i]] * nominal[i]) < 1e15:
+            return -1
+    changes = 0
+    for i in range(len(load)):
+        value = scale[load[i]] * nominal[i]
+        changes += value != power[i]
+        power[i] = value
+    return changes
+
+
+@njit(cache=True, nogil=True)
+def inject(
+    voltage: Complexes,
+    previous: Complexes,
+    weight: Floats,
+    current: Complexes,
+    source_current: Complexes,
+    terminals: Ints,
+    leg_va: Complexes,
+) -> float:
+    """Start an iteration: ``current`` becomes the sources' currents plus ``conj(S / V)`` of each leg.
+
+    Returns:
+        The largest ``weight * |voltage - previous|**2``, or infinity if any number is not finite.
+    """
+    largest = 0.0
+    total = 0.0
+    for node in range(len(voltage)):
+        step = voltage[node] - previous[node]
+        change = (step.real * step.real + step.imag * step.imag) * weight[node]
+        largest = max(largest, change)
+        total += change
+        previous[node] = voltage[node]
+        current[node] = source_current[node]
+    for leg in range(len(leg_va)):
+        positive, negative = terminals[leg, 0], terminals[leg, 1]
+        across = voltage[positive] - voltage[negative]
+        square = across.real * across.real + across.imag * across.imag
+        if not square > 0.0:
+            return math.inf
+        amps = leg_va[leg].conjugate() * across * (1.0 / square)
+        total += abs(amps.real) + abs(amps.imag)
+        current[positive] += amps
+        current[negative] -= amps
+    return largest if total < 1e100 else math.inf
+
+
+@njit(cache=True, nogil=True)
+def judge(voltage: Complexes, terminals: Ints, base_v: Floats, voltage_pu: Floats) -> None:
+    """Set each node's ``|V[node] - V[reference]| / base``."""
+    for node in range(len(base_v)):
+        across = voltage[terminals[node, 0]] - voltage[terminals[node, 1]]
+        voltage_pu[node] = math.sqrt(across.real * across.real + across.imag * across.imag) / base_v[node]
+
+
+@njit(cache=True, nogil=True)
+def absorbed_kw(voltage: Complexes, pairs: Ints, siemens: Complexes) -> float:
+    """``Re(V^H Y V)`` for a sparse ``Y`` given by its entries' (row, column) pairs."""
+    watts = 0.0
+    for k in range(len(siemens)):
+        watts += (voltage[pairs[k, 0]].conjugate() * siemens[k] * voltage[pairs[k, 1]]).real
+    return watts / 1e3
