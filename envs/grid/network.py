@@ -1,6 +1,9 @@
 """A feeder as plain arrays, which is all that code outside this folder sees of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.sparse import csr_array
 
 from feedergym.envs.grid.arrays import Complexes, Floats, Ints, Mask
 
@@ -142,6 +145,7 @@ class Network:
         regulator_buses: (regulators, 2) Input and output bus of each controlled transformer.
         element_counts: Enabled elements by lower-case OpenDSS class.
         loops: Number of branches left out of the spanning forest.
+        admittance_s: (nodes, nodes) Admittance matrix of the passive network and the source impedances.
     """
 
     name: str
@@ -153,3 +157,10 @@ class Network:
     regulator_buses: Ints
     element_counts: dict[str, int]
     loops: int
+    admittance_s: csr_array = field(default_factory=lambda: csr_array((0, 0)), repr=False, compare=False)
+
+
+def judged_voltage_pu(nodes: Nodes, phasors: Complexes) -> Floats:
+    """The voltages that are held to limits, from (..., nodes) voltages to ground in volts."""
+    reference = np.where(nodes.reference == GROUND, 0, phasors[..., nodes.reference])
+    return np.abs(phasors - reference) / nodes.judged_base_v
