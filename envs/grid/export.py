@@ -69,7 +69,7 @@ def _generators(circuit: Circuit, p_kw: Floats, q_kvar: Floats) -> Iterator[str]
 
 
 def _connections(nodes: Nodes, positive: list[int], negative: list[int]) -> list[str]:
-    """The terminals of one generator with these legs, or of one a leg where they are neither wye nor delta."""
+    """The terminals of one generator with these legs; of one a leg if they are neither wye nor delta."""
     phases = len(positive)
     across_v = abs(
         nodes.phasor_v[positive[0]] - (0 if negative[0] == GROUND else nodes.phasor_v[negative[0]])

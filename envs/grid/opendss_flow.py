@@ -203,7 +203,7 @@ class PowerFlow:
 
 
 def _branch_admittances(dss: context.Context, size: int) -> tuple[Ints, Complexes]:
-    """The series elements' admittance matrix, folded into the upper triangle with the same ``Re(V^H Y V)``."""
+    """The series elements' admittances, folded into an upper triangle with the same ``Re(V^H Y V)``."""
     by_order: dict[int, tuple[list[Any], list[Any]]] = {}
     more = dss.PDElements.First()
     while more:
