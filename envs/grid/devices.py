@@ -6,7 +6,7 @@ import numpy as np
 
 from feedergym.envs.grid.arrays import Floats, Ints
 from feedergym.envs.grid.context import Context
-from feedergym.envs.grid.elements import Elements, enabled
+from feedergym.envs.grid.extraction import Elements, enabled
 from feedergym.envs.grid.network import GROUND, Inverters, Loads, Nodes, Ports
 
 _MAX_SHAPE_POINTS = 1_000_000

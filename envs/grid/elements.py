@@ -1,242 +1,223 @@
-"""Reads a solved OpenDSS circuit's nodes and branches into arrays."""
+"""Element properties made free of files: data is written inline, and what writes or loads code is removed."""
 
-from collections import defaultdict
-from collections.abc import Iterator
-from dataclasses import dataclass
+import math
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array
 
-from feedergym.envs.grid.arrays import Complexes, Floats, Ints, Mask
-from feedergym.envs.grid.context import Context
-from feedergym.envs.grid.network import GROUND
+from feedergym.envs.grid import lexer
+from feedergym.envs.grid.errors import FeederError
+from feedergym.envs.grid.files import Files
+from feedergym.envs.grid.lexer import Parameter
 
-SQRT3 = 3**0.5
+NAMES_FILE = re.compile(r"""[\[("'{][\s,]*["'(\[{]?[A-Za-z]+["')\]}]?\s*=""")
+"""Matches the start of an array such as ``(file=...)``."""
 
-# OpenDSS's length units by their code; 0 means none was given.
-_KM_PER_UNIT = np.array([np.nan, 1.609344, 0.3048, 1.0, 1e-3, 0.3048e-3, 0.0254e-3, 1e-5, 1e-6])
-_TYPICAL_OHM_PER_KM = 0.75
+# The arrays that the columns of a table's file fill.
+_COLUMNS = {
+    "loadshape": ("mult",),
+    "tshape": ("temp",),
+    "priceshape": ("price",),
+    "xycurve": ("xarray", "yarray"),
+    "growthshape": ("year", "mult"),
+    "spectrum": ("harmonic", "%mag", "angle"),
+}
+_TIMED = ("loadshape", "tshape", "priceshape")
+_BINARY = {"sngfile": "<f4", "dblfile": "<f8"}
+_FORMATS = lexer.Vocabulary(["file", *_BINARY])
+_USER_MODELS = {"usermodel", "userdata", "shaftmodel", "shaftdata", "dynadll", "dynadata"}
+_OUTPUTS = {"debugtrace", "dynout", "memorymapping"}
 
-
-@dataclass(frozen=True)
-class Conductors:
-    """Closed conductors of lines, series reactors and series capacitors.
-
-    Attributes:
-        ends: (conductors, 2) Nodes.
-        impedance_ohm: Self impedance.
-        line: Whether the conductor belongs to a line that is not a switch.
-    """
-
-    ends: Ints
-    impedance_ohm: Complexes
-    length_km: Floats
-    line: Mask
-
-
-@dataclass(frozen=True)
-class Couplings:
-    """One phase of a transformer's first winding with the same phase of another winding.
-
-    Attributes:
-        ends: (couplings, 2, 2) For each of the two windings, the nodes at its start and its finish.
-        rated_v: (couplings, 2) Rating: line-to-neutral if `polyphase`, otherwise across the winding.
-        tap: (couplings, 2) In per unit.
-        impedance_pu: Short-circuit impedance on 1 MVA a phase.
-    """
-
-    ends: Ints
-    rated_v: Floats
-    tap: Floats
-    polyphase: Mask
-    impedance_pu: Complexes
+WITH_FILES = frozenset(
+    {
+        *_COLUMNS,
+        "capcontrol",
+        "energymeter",
+        "generator",
+        "indmach012",
+        "pvsystem",
+        "regcontrol",
+        "relay",
+        "storage",
+    }
+)
+"""The classes that have a property that reads or writes a file."""
 
 
-@dataclass(frozen=True)
+@dataclass
+class _Table:
+    """What a shape or curve has been told so far about the layout of its data."""
+
+    points: int | None = None
+    own_hours: bool = False
+
+
 class Elements:
-    """What OpenDSS holds, before any of it is interpreted. Nodes are in the order of `AllNodeNames`.
+    """Rewrites the properties in one model's commands.
 
-    Attributes:
-        node_of_ref: Node index by OpenDSS's own node number, of which 0 is ground.
-        bus_base_v: Line-to-neutral base; 0 where the model sets none.
-        source_v: Rated line-to-neutral voltage of the source at each of `source_nodes`.
+    Args:
+        find: Gives the path of a file that the current command names.
+        omit: Is told the reason and the name of each property that is removed.
     """
 
-    node_names: tuple[str, ...]
-    node_of_ref: Ints
-    bus: Ints
-    bus_names: tuple[str, ...]
-    bus_base_v: Floats
-    phasor_v: Complexes
-    source_nodes: Ints
-    source_v: Floats
-    conductors: Conductors
-    couplings: Couplings
-    admittance_s: csr_array
+    def __init__(self, files: Files, find: Callable[[str], Path], omit: Callable[[str, str], None]) -> None:
+        self._files, self._find, self._omit = files, find, omit
+        self._tables: dict[tuple[str, str], _Table] = {}
 
+    def rewrite(self, kind: str, name: str, parameters: list[Parameter]) -> list[Parameter]:
+        """The parameters of an edit to an element of this class, with the same effect and no file."""
+        if kind not in WITH_FILES:
+            return [self.inline(parameter) for parameter in parameters]
+        vocabulary = lexer.properties(kind)
+        result, previous = [], None
+        for parameter in parameters:
+            key = vocabulary.find(parameter.name) if parameter.name else vocabulary.after(previous)
+            if key is None:  # The engine reports it, or knows it as a dynamic variable.
+                result.append(parameter)
+                continue
+            previous = key
+            named = Parameter(key, parameter.text)
+            if key in _USER_MODELS:
+                self._omit(
+                    "user-written models, whose elements follow OpenDSS's built-in ones", f"{kind} {key}"
+                )
+            elif key in _OUTPUTS or (key == "action" and _writes(kind, parameter.value)):
+                self._omit("properties that write or map files", f"{kind} {key}")
+            elif kind in _COLUMNS:
+                result += self._table_property(kind, name.lower(), named)
+            else:
+                result.append(self.inline(named))
+        return result
 
-def enabled(dss: Context, kind: str) -> Iterator[str]:
-    """Make each enabled element of a class the active one in turn, and yield its name."""
-    dss.Circuit.SetActiveClass(kind)
-    more = dss.ActiveClass.First()
-    while more:
-        if dss.CktElement.Enabled():
-            yield dss.ActiveClass.Name()
-        more = dss.ActiveClass.Next()
+    def inline(self, parameter: Parameter) -> Parameter:
+        """The parameter, with the values themselves if it is an array that names a file."""
+        values = self._array(parameter, None)
+        return parameter if values is None else _listed(parameter.name, values)
 
+    def _table_property(self, kind: str, name: str, parameter: Parameter) -> list[Parameter]:
+        table = self._tables.setdefault((kind, name), _Table())
+        key, count = parameter.name, "numharm" if kind == "spectrum" else "npts"
+        if key == count:
+            points = _number(parameter.value)
+            table.points = round(points) if points and points > 0 else None
+        elif key.endswith("interval"):
+            table.own_hours = _number(parameter.value) == 0
+        elif key == "like":
+            self._tables[kind, name] = replace(self._tables.get((kind, parameter.value.lower()), table))
 
-def phasors_v(dss: Context) -> Complexes:
-    """Each node's voltage to ground."""
-    return np.array(dss.Circuit.AllBusVolts(), dtype=float).view(complex)
+        if key.endswith("file"):
+            keys = ("mult", "qmult") if key == "pqcsvfile" else _COLUMNS[kind]
+            keys = ("hour", *keys) if kind in _TIMED and table.own_hours else keys
+            path = self._find(parameter.value)
+            if key in _BINARY:
+                columns = self._binary_columns(path, _BINARY[key], len(keys), table.points)
+            else:
+                columns = self._text_columns(path, range(len(keys)), 0, table.points)
+        else:
+            values = self._array(parameter, None if key == "points" else table.points)
+            if values is None:
+                return [parameter]
+            if key == "points" or (table.points and key not in ("mult", "pmult", "temp", "price")):
+                return [_listed(key, values)]
+            keys, columns = (key,), [values]
+        arrays = [_listed(*pair) for pair in zip(keys, columns, strict=True)]
+        if table.points == len(columns[0]):
+            return arrays
+        table.points = len(columns[0])  # A short file shortens the table; a short list would be padded.
+        return [Parameter(count, str(table.points)), *arrays]
 
-
-def read_elements(dss: Context) -> Elements:
-    """Read the engine's solved circuit."""
-    names = tuple(dss.Circuit.AllNodeNames())
-    index = {name: node for node, name in enumerate(names)}
-    node_of_ref = np.array([GROUND, *(index[name.lower()] for name in dss.Circuit.YNodeOrder())])
-    bus_names = tuple(dss.Circuit.AllBusNames())
-    bus_index = {name: bus for bus, name in enumerate(bus_names)}
-    base_v = np.empty(len(bus_names))
-    for bus in range(len(bus_names)):
-        dss.Circuit.SetActiveBusi(bus)
-        base_v[bus] = 1e3 * dss.Bus.kVBase()
-
-    primitives = _Primitives(dss, node_of_ref)
-    conductors = _conductors(dss, primitives)
-    couplings = _couplings(dss, primitives)
-    source_nodes: list[int] = []
-    source_v: list[float] = []
-    for _ in enabled(dss, "vsource"):
-        phases = dss.CktElement.NumPhases()
-        source_nodes += primitives.add()[0][:phases].tolist()
-        source_v += [1e3 * float(dss.Properties.Value("basekv")) / (SQRT3 if phases > 1 else 1)] * phases
-    return Elements(
-        node_names=names,
-        node_of_ref=node_of_ref,
-        bus=np.array([bus_index[name.rpartition(".")[0]] for name in names]),
-        bus_names=bus_names,
-        bus_base_v=base_v,
-        phasor_v=phasors_v(dss),
-        source_nodes=np.array(source_nodes, dtype=np.int64),
-        source_v=np.array(source_v),
-        conductors=conductors,
-        couplings=couplings,
-        admittance_s=primitives.assemble(len(names)),
-    )
-
-
-class _Primitives:
-    """Collects elements' primitive admittance matrices, grouped by size."""
-
-    def __init__(self, dss: Context, node_of_ref: Ints) -> None:
-        self._element = dss.CktElement
-        self._node_of_ref = node_of_ref
-        self._groups: dict[int, list[tuple[Ints, Complexes]]] = defaultdict(list)
-
-    def add(self) -> tuple[Ints, Complexes]:
-        """Keep the active element's nodes and flat matrix, and return them."""
-        nodes = self._node_of_ref[self._element.NodeRef()]
-        matrix = np.array(self._element.YPrim(), dtype=float).view(complex)
-        self._groups[len(nodes)].append((nodes, matrix))
-        return nodes, matrix
-
-    def assemble(self, size: int) -> csr_array:
-        total = csr_array((size, size), dtype=complex)
-        for width, group in self._groups.items():
-            nodes = np.array([nodes for nodes, _ in group])
-            values = np.array([matrix for _, matrix in group])
-            rows, columns = np.tile(nodes, width), np.repeat(nodes, width, axis=1)
-            keep = (rows != GROUND) & (columns != GROUND)
-            total += coo_array((values[keep], (rows[keep], columns[keep])), shape=(size, size)).tocsr()
-        return total
-
-
-def _conductors(dss: Context, primitives: _Primitives) -> Conductors:
-    groups = defaultdict(list)
-    more = dss.Lines.First()
-    while more:
-        nodes, matrix = primitives.add()
-        line = not dss.Lines.IsSwitch()
-        groups[len(nodes)].append((nodes, matrix, dss.Lines.Length() * line, int(dss.Lines.Units()), line))
-        more = dss.Lines.Next()
-    for kind in ("reactor", "capacitor"):
-        for _ in enabled(dss, kind):
-            nodes, matrix = primitives.add()
-            if dss.CktElement.NumTerminals() == 2:
-                groups[len(nodes)].append((nodes, matrix, 0.0, 0, False))
-
-    none = np.empty(0, dtype=np.int64)
-    parts = [(none.reshape(0, 2), none.astype(complex), none.astype(float), none, none.astype(bool))]
-    for width, group in groups.items():
-        nodes, matrices, length, unit, is_line = (np.array(column) for column in zip(*group, strict=True))
-        count = width // 2
-        series = -matrices.reshape(-1, width, width)[:, :count, count:]
-        closed = np.abs(np.diagonal(series, axis1=1, axis2=2)) > 1e-9
-        series = series + np.eye(count) * ~closed[:, None, :]
+    def _array(self, parameter: Parameter, limit: int | None) -> list[str] | None:
+        if not NAMES_FILE.match(parameter.text):
+            return None
+        source, *options = lexer.split(parameter.value) or [Parameter("", "")]
+        form = _FORMATS.find(source.name)
+        if form is None:
+            return None
+        words = [source.value, *(option.value for option in options if not option.name)]
         try:
-            impedance = np.linalg.inv(series)
-        except np.linalg.LinAlgError:
-            impedance = np.linalg.pinv(series)
-        element, wire = np.nonzero(closed & (nodes[:, :count] != GROUND) & (nodes[:, count:] != GROUND))
-        pairs = np.column_stack([nodes[element, wire], nodes[element, count + wire]])
-        parts.append(
-            (pairs, impedance[element, wire, wire], length[element], unit[element], is_line[element])
-        )
-    ends, ohm, length, unit, is_line = (np.concatenate(column) for column in zip(*parts, strict=True))
-    return Conductors(ends, ohm, _length_km(length, unit, np.abs(ohm)), is_line)
+            path = self._find(source.value)
+        except FeederError:
+            if len(words) == 1:
+                raise
+            path = self._find(" ".join(words))
+        if form in _BINARY:
+            return self._binary_columns(path, _BINARY[form], 1, limit)[0]
+        if parameter.name.lower().endswith("list"):
+            return [row[0].value for row in map(lexer.split, self._files.lines(path)) if row]
+        column, header = 1, False
+        for option in options:
+            if option.name and "column".startswith(option.name.lower()):
+                column = round(_number(option.value) or 0)
+                if column < 1:
+                    raise FeederError(f"{option} is not a column number. Columns count from 1.")
+            elif option.name and "header".startswith(option.name.lower()):
+                header = option.value.lower().startswith(("y", "t"))
+        return self._text_columns(path, range(column - 1, column), int(header), limit)[0]
 
-
-def _length_km(length: Floats, unit: Ints, ohm: Floats) -> Floats:
-    """Lines that state no unit get the one that makes their impedance per kilometre most ordinary."""
-    km_per_unit = _KM_PER_UNIT.copy()
-    km_per_unit[0] = 1.0
-    unstated = (unit == 0) & (length > 0)
-    if unstated.any():
-        implied_km = ohm[unstated].sum() / _TYPICAL_OHM_PER_KM / length[unstated].sum()
-        candidates = _KM_PER_UNIT[1:6]
-        km_per_unit[0] = candidates[np.argmin(np.abs(np.log(candidates / implied_km)))]
-    return length * km_per_unit[unit]
-
-
-def _words(dss: Context, name: str) -> list[str]:
-    return dss.Properties.Value(name).strip("[]() ").replace(",", " ").split()
-
-
-def _couplings(dss: Context, primitives: _Primitives) -> Couplings:
-    ends, rated_v, taps, polyphase, impedance = [], [], [], [], []
-    for kind in ("transformer", "autotrans"):
-        for _ in enabled(dss, kind):
-            flat, matrix = primitives.add()
-            phases = dss.CktElement.NumPhases()
-            kv, tap, kva, r, x = (
-                [float(word) for word in _words(dss, name)]
-                for name in ("kvs", "taps", "kvas", "%rs", "xscarray")
+    def _binary_columns(self, path: Path, dtype: str, width: int, limit: int | None) -> list[list[str]]:
+        content = self._files.binary(path)
+        rows = len(content) // (np.dtype(dtype).itemsize * width)
+        values = np.frombuffer(content, dtype, rows * width).reshape(rows, width)[:limit]
+        if not rows or not np.isfinite(values).all():
+            raise FeederError(
+                f"{self._files.label(path)} does not hold finite binary numbers. Check its format."
             )
-            terminals = flat.reshape(len(kv), -1).tolist()
-            closed = (np.abs(matrix[:: len(flat) + 1]) > 1e-11).reshape(len(kv), -1)
-            windings = []
-            for nodes, connection in zip(terminals, _words(dss, "conns"), strict=True):
-                if connection.lower() == "delta":
-                    finish = [
-                        nodes[(phase + 1) % max(phases, 3 if phases > 1 else 2)] for phase in range(phases)
-                    ]
-                else:
-                    finish = [nodes[phases] if kind == "transformer" else GROUND] * phases
-                windings.append(list(zip(nodes, finish, strict=False)))
-            volts = 1e3 / SQRT3 if phases > 1 else 1e3
-            for other in range(1, len(kv)):
-                for phase in range(phases):
-                    if closed[0, phase] and closed[other, phase]:
-                        ends.append((windings[0][phase], windings[other][phase]))
-                        rated_v.append((volts * kv[0], volts * kv[other]))
-                        taps.append((tap[0], tap[other]))
-                        polyphase.append(phases > 1)
-                        impedance.append(complex(r[0] + r[other], x[other - 1]) * 10 * phases / kva[0])
-    return Couplings(
-        ends=np.array(ends, dtype=np.int64).reshape(-1, 2, 2),
-        rated_v=np.array(rated_v).reshape(-1, 2),
-        tap=np.array(taps).reshape(-1, 2),
-        polyphase=np.array(polyphase, dtype=bool),
-        impedance_pu=np.array(impedance, dtype=complex),
-    )
+        return [list(map(repr, column)) for column in values.T.tolist()]
+
+    def _text_columns(self, path: Path, columns: range, skip: int, limit: int | None) -> list[list[str]]:
+        label = self._files.label(path)
+        lines = self._files.lines(path)[skip:]
+        while lines and not lines[-1].strip(" \t,"):
+            lines.pop()
+        lines = lines[:limit]
+        if not lines:
+            raise FeederError(f"{label} holds no numbers. Fill it, or correct the name.")
+        if columns == range(1) and _all_numbers(lines):
+            return [list(map(str.strip, lines))]
+        result: list[list[str]] = [[] for _ in columns]
+        for number, line in enumerate(lines, skip + 1):
+            row = cells(line)
+            if 0 < len(row) <= columns[0]:
+                raise FeederError(
+                    f"{label}:{number} has no column {columns[0] + 1}. Separate columns by commas."
+                )
+            for values, column in zip(result, columns, strict=True):
+                cell = row[column] if column < len(row) and row[column] else "0"  # As OpenDSS reads a gap.
+                if _number(cell) is None:
+                    raise FeederError(
+                        f"{label}:{number} has {cell[:40]!r} where a number belongs. "
+                        "Use decimal points and commas between columns; skip a title row with header=yes."
+                    )
+                values.append(cell)
+        return result
+
+
+def cells(line: str) -> list[str]:
+    """The fields of a row of data, which commas, tabs or spaces separate."""
+    text = line.partition("!")[0].partition("//")[0].strip()
+    return [cell.strip("\"'") for cell in re.split(r"\s*,\s*|\s+", text)] if text else []
+
+
+def _writes(kind: str, action: str) -> bool:
+    """Whether an ``action`` saves a file. Of a shape's actions, only a load shape's normalize does not."""
+    if kind == "loadshape":
+        return not action.lower().startswith("n")
+    return kind in _TIMED or (kind == "energymeter" and not action.lower().startswith(("a", "r")))
+
+
+def _listed(name: str, values: list[str]) -> Parameter:
+    return Parameter(name, f"[{' '.join(values)}]")
+
+
+def _all_numbers(lines: list[str]) -> bool:
+    try:
+        return math.isfinite(sum(map(float, lines)))
+    except ValueError:
+        return False
+
+
+def _number(text: str) -> float | None:
+    return float(text) if _all_numbers([text]) else None

@@ -9,8 +9,8 @@ from feedergym.envs.grid import context
 from feedergym.envs.grid.arrays import Floats, Ints
 from feedergym.envs.grid.context import Context
 from feedergym.envs.grid.devices import connected_inverters, read_loads, read_pv_systems
-from feedergym.envs.grid.elements import enabled, read_elements
 from feedergym.envs.grid.errors import FeederError, InputError
+from feedergym.envs.grid.extraction import enabled, read_elements
 from feedergym.envs.grid.network import GROUND, Network, judged_voltage_pu
 from feedergym.envs.grid.ports import customer_ports
 from feedergym.envs.grid.script import Script
@@ -89,9 +89,7 @@ def _read_feeder(dss: Context, script: Script, load_scale: float) -> Feeder:
     legs = np.stack([loads.ports.positive, loads.ports.negative], axis=-1)[loads.ports.positive != GROUND]
     wiring = trace_wiring(elements, legs)
     if not wiring.live.any():
-        raise FeederError(
-            f"Nothing in feeder '{script.name}' is energised. Enable its source and check its kV."
-        )
+        raise FeederError(f"Feeder '{script.name}' has no voltage. Check its source and its kV.")
     coordinates = script.coordinates or _coordinates(dss, elements.bus_names)
     nodes, buses, loops = build_topology(elements, wiring, loads.ports.bus, coordinates)
     pv = connected_inverters(systems, nodes)

@@ -65,6 +65,7 @@ class Nodes:
         judged_base_v: `base_v`, or the line-to-line base where the reference is another phase.
         live: Whether this is an energised phase conductor, rather than a neutral or a dead node.
         parent: The live node on the parent bus that feeds this one; -1 at a source and where not live.
+            Where the parent bus lacks the phase, it is on the neighbouring bus that brings it.
         impedance_pu: Series impedance from the parent, on 1 MVA a phase.
         ratio: Per-unit voltage relative to the source from turns ratios and taps alone.
         phasor_v: Voltage to ground in the settled base case.

@@ -54,7 +54,7 @@ def ports_at(network: Network, names: Sequence[str]) -> Ports:
             live = np.flatnonzero((nodes.bus == ports.bus[device]) & nodes.live)
             raise InputError(
                 f"Cannot connect at '{names[device]}': the energised phases of bus '{bus}' are "
-                f"{', '.join(nodes.names[node] for node in live)}. Name up to three, each once, or the bus alone."
+                f"{', '.join(nodes.names[node] for node in live)}. Name each once, or the bus alone."
             )
         positive, negative = (
             (phases[:1], phases[1:]) if len(phases) == 2 else (phases, nodes.reference[phases])

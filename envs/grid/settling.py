@@ -4,8 +4,8 @@ import numpy as np
 
 from feedergym.envs.grid.context import Context
 from feedergym.envs.grid.devices import follows_load_mult
-from feedergym.envs.grid.elements import enabled, phasors_v
 from feedergym.envs.grid.errors import FeederError
+from feedergym.envs.grid.extraction import enabled, phasors_v
 
 _SOLUTION = (
     "Set Mode=Snapshot",

@@ -1,13 +1,14 @@
 """The spanning forest of a circuit, and its division into substations, feeders and secondaries."""
 
 from dataclasses import dataclass
+from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import dijkstra
 
 from feedergym.envs.grid.arrays import Complexes, Floats, Ints, Mask
-from feedergym.envs.grid.elements import SQRT3, Elements
+from feedergym.envs.grid.extraction import SQRT3, Elements
 from feedergym.envs.grid.layout import map_positions
 from feedergym.envs.grid.network import GROUND, Buses, Nodes
 from feedergym.envs.grid.wiring import Wiring
@@ -76,7 +77,7 @@ def build_topology(
         names=elements.bus_names,
         xy_m=map_positions(given, parent, order, 1e3 * length_km),
         parent=parent,
-        order=order,
+        order=_supply_order(parent, order, bus, node_parent),
         distance_km=_path_sums(parent, order, length_km),
         phases=np.bincount(bus[wiring.live], minlength=count),
         substation=substation,
@@ -121,6 +122,22 @@ def _shortest_paths(size: int, start: Ints, end: Ints, cost: Floats, roots: Ints
     via = np.full(size, -1)
     via[children] = edges[np.searchsorted(keys, parent[children] * size + children)]
     return parent, np.argsort(distance, kind="stable")[: np.isfinite(distance).sum()], via
+
+
+def _supply_order(parent: Ints, order: Ints, bus: Ints, node_parent: Ints) -> Ints:
+    """Reorder the buses so that each also follows any bus, other than its parent, that brings it a phase."""
+    fed = np.flatnonzero(node_parent >= 0)
+    start, end = bus[node_parent[fed]], bus[fed]
+    aside = (start != parent[end]) & (start != end)
+    if not aside.any():
+        return order
+    sorter = TopologicalSorter({child: [int(parent[child])] for child in order.tolist()})
+    for supplier, child in zip(start[aside].tolist(), end[aside].tolist(), strict=True):
+        sorter.add(child, supplier)
+    try:
+        return np.array([child for child in sorter.static_order() if child >= 0])
+    except CycleError:  # Two phases run in opposite directions, so no order suits both.
+        return order
 
 
 def _path_sums(parent: Ints, order: Ints, values: Floats) -> Floats:

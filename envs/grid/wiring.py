@@ -7,7 +7,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from feedergym.envs.grid.arrays import Floats, Ints, Mask
-from feedergym.envs.grid.elements import SQRT3, Elements
+from feedergym.envs.grid.extraction import SQRT3, Elements
 from feedergym.envs.grid.network import GROUND
 
 _NEUTRAL_SHARE = 0.25  # A terminal with less than this share of its partner's voltage is a neutral.
@@ -135,7 +135,7 @@ def _zone_ratings(zone: Ints, volts: Floats, supply: Ints, supply_v: Floats) -> 
 
 
 def _mend_bases(base_v: Floats, nominal_v: Floats, highest_v: Floats) -> tuple[Floats, Mask]:
-    """A base is wrong if it is far from the equipment's rating and the solved voltage sides with the rating."""
+    """A base is wrong if it is far from the rating, and the solved voltage sides with the rating."""
     far = np.abs(base_v - nominal_v) > _BASE_TOLERANCE * nominal_v
     wrong = (base_v <= 0) | (far & (np.abs(highest_v - nominal_v) < np.abs(highest_v - base_v)))
     mended = np.where(wrong, nominal_v, base_v)
