@@ -38,7 +38,7 @@ class FeederDesign:
         regulator_pu: Set-point of the line regulator.
     """
 
-    seed: int = 0
+    seed: int = 20
     customers: int = 340
     customer_kw: float = 6.0
     customers_per_transformer: float = 11.0
@@ -46,23 +46,23 @@ class FeederDesign:
     lump_customers: bool = True
     commercial_customers: int = 5
     commercial_kw: float = 350.0
-    power_factor: float = 0.95
+    power_factor: float = 0.97
     primary_kv: float = 12.47
-    trunk_km: float = 6.0
+    trunk_km: float = 5.0
     branches: int = 3
     branch_km: float = 5.0
     branch_ratio: float = 0.25
-    town_share: float = 0.6
-    span_m: float = 600.0
-    lateral_span_m: float = 150.0
+    town_share: float = 0.7
+    span_m: float = 500.0
+    lateral_span_m: float = 125.0
     lateral_share: float = 0.9
     underground: bool = False
-    max_drop_pu: float = 0.046
+    max_drop_pu: float = 0.04
     capacitors: int = 2
-    regulator_position: float = 0.5
-    source_mva: float = 80.0
-    substation_pu: float = 1.026
-    regulator_pu: float = 1.02
+    regulator_position: float = 0.4
+    source_mva: float = 60.0
+    substation_pu: float = 1.02
+    regulator_pu: float = 1.024
 
     def __post_init__(self) -> None:
         for field in fields(self):

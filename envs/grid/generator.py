@@ -44,7 +44,7 @@ def assemble(name: str, feeders: "list[FeederParts]", source_mva: float) -> Scri
     primaries_kv = sorted({feeder.design.primary_kv for feeder in feeders}, reverse=True)
     commands = [
         f"New Circuit.{name} bus1=source basekv={_SOURCE_KV} pu=1 mvasc3={source_mva:g} "
-        f"mvasc1={source_mva:g} x1r1=8 x0r0=8",
+        f"mvasc1={source_mva:g} x1r1=15 x0r0=15",
         equipment.TRIPLEX,
         *sorted({code for feeder in feeders for code in feeder.codes}),
     ]
@@ -104,11 +104,11 @@ class FeederParts:
 
     def _add_substation(self) -> None:
         bus = self._bus("sub", self._streets.poles[0])
-        kva = equipment.rating_kva(abs(self._plan.through_kva[0].sum()), equipment.SUBSTATION_KVA)
+        kva = self._plan.substation_kva
         self.commands.append(
             f"New Transformer.{bus} phases=3 windings=2 buses=[source {bus}] conns=[delta wye] "
-            f"kvs=[{_SOURCE_KV} {self.design.primary_kv:g}] kvas=[{kva} {kva}] xhl=8 %loadloss=0.6 "
-            f"wdg=2 {_TAPS}"
+            f"kvs=[{_SOURCE_KV} {self.design.primary_kv:g}] kvas=[{kva} {kva}] %loadloss=0.5 "
+            f"xhl={100 * equipment.SUBSTATION_REACTANCE_PU:g} wdg=2 {_TAPS}"
         )
         self._add_tap_control(bus, self.design.substation_pu, delay_s=30)
 

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from feedergym.envs.grid import equipment
 from feedergym.envs.grid.arrays import Complexes
 from feedergym.envs.grid.design import FeederDesign
-from feedergym.envs.grid.equipment import OVERHEAD, UNDERGROUND, Conductor, phase_impedance
+from feedergym.envs.grid.equipment import Conductor
 from feedergym.envs.grid.errors import InputError
 from feedergym.envs.grid.streets import LATERAL, Pole
 
@@ -23,13 +24,13 @@ class Plan(NamedTuple):
         conductors: Of the span that arrives at each pole.
         capacitor_kvar: The switched banks.
         regulator: The pole whose onward trunk span is regulated, if any.
-        through_kva: (poles, 3) Demand on each phase at and beyond each pole, without capacitors.
+        substation_kva: Rating of the substation transformer.
     """
 
     conductors: list[Conductor]
     capacitor_kvar: dict[int, int]
     regulator: int | None
-    through_kva: Complexes
+    substation_kva: float
 
 
 def plan(design: FeederDesign, poles: list[Pole]) -> Plan:
@@ -46,11 +47,12 @@ def plan(design: FeederDesign, poles: list[Pole]) -> Plan:
     net_kva = through_kva[: len(mains)].copy()
     capacitor_kvar = _site_capacitors(design.capacitors, mains, net_kva)
     regulated = regulator if design.regulator_position else None
-    catalogue = UNDERGROUND if design.underground else OVERHEAD
-    conductors = _size_mains(design, mains, net_kva, regulated, catalogue[1:])
+    catalogue = equipment.UNDERGROUND if design.underground else equipment.OVERHEAD
+    substation_kva = equipment.rating_kva(abs(through_kva[0].sum()), equipment.SUBSTATION_KVA)
+    conductors = _size_mains(design, mains, net_kva, substation_kva, regulated, catalogue[1:])
     for kva in np.abs(through_kva[len(mains) :]).max(axis=1):
         conductors.append(catalogue[_thermal_size(kva, design, catalogue)])
-    return Plan(conductors, capacitor_kvar, regulated, through_kva)
+    return Plan(conductors, capacitor_kvar, regulated, substation_kva)
 
 
 def _site_capacitors(count: int, mains: list[Pole], net_kva: Complexes) -> dict[int, int]:
@@ -86,18 +88,28 @@ def _size_mains(
     design: FeederDesign,
     mains: list[Pole],
     net_kva: Complexes,
+    substation_kva: float,
     regulator: int | None,
     catalogue: tuple[Conductor, ...],
 ) -> list[Conductor]:
     """Size for current, then reinforce the path to the lowest voltage until its drop is within the design's.
 
     A span drops ``Re(Z I / u) / V`` on each phase, for unit phasors ``u`` and ``I = conj(S / (V u))``.
-    No span is ever smaller than one that it feeds.
+    The tap changer senses phase 1, so the others start from the substation's unbalance. No span is ever
+    smaller than one that it feeds.
     """
     phase_v = 1e3 * design.primary_kv / math.sqrt(3)
     amp_km = np.conj(net_kva / _PHASORS) / phase_v * np.array([[pole.span_m] for pole in mains])
-    drops = [(amp_km @ phase_impedance(conductor, 3) / _PHASORS).real / phase_v for conductor in catalogue]
-    span_drop_pu = np.round(drops, 9)
+    drops_v = np.array([amp_km @ equipment.phase_impedance(conductor, 3) for conductor in catalogue])
+    span_drop_pu = np.round((drops_v / _PHASORS).real / phase_v, 9)
+    current_kva = np.conj(net_kva[0] / _PHASORS) * 3
+    supply_pu = 1j * (
+        current_kva * equipment.SUBSTATION_REACTANCE_PU / substation_kva
+        + (current_kva - current_kva.mean()) / (1e3 * design.source_mva)
+    )
+    supply_drop_pu = (supply_pu / _PHASORS).real
+    unbalance_pu = np.round(supply_drop_pu - supply_drop_pu[0], 9)
+    span_drop_pu[:, 1] += unbalance_pu
     sizes = np.array([_thermal_size(kva, design, catalogue) for kva in np.abs(net_kva).max(axis=1)])
     first_regulated = -1 if regulator is None else regulator + 1
     upstream = [0 if i == first_regulated else pole.parent for i, pole in enumerate(mains)]
@@ -107,6 +119,7 @@ def _size_mains(
         drop_pu = span_drop_pu[sizes, np.arange(len(mains))]
         for i in range(1, len(mains)):
             drop_pu[i] += drop_pu[upstream[i]]
+        drop_pu *= 1 + drop_pu  # Constant-power loads draw more current as their voltage sags.
         at, phase = divmod(int(drop_pu.argmax()), 3)
         excess_pu = drop_pu[at, phase] - design.max_drop_pu
         if excess_pu <= 1e-9:
@@ -119,7 +132,7 @@ def _size_mains(
             at = upstream[at]
         if not gains:
             raise InputError(
-                f"Even the largest conductors drop {drop_pu.max():.3f} pu, over max_drop_pu "
+                f"Even the largest conductors drop {drop_pu.max():.4f} pu, over max_drop_pu "
                 f"({design.max_drop_pu}): shorten the streets, lower the demand, or raise primary_kv."
             )
         for change_pu, at in sorted(gains)[: 1 + len(gains) // 4]:

@@ -16,7 +16,9 @@ Cell = tuple[int, int]
 TRUNK = 0
 LATERAL = -1
 _TOWN = 1
-_MOST_LATERAL_POLES = 5
+_LATERAL_POLES = 5
+_LATERAL_LOAD_SHARE = 0.08
+_BALANCED_STRETCH_POLES = 12
 
 
 @dataclass
@@ -54,13 +56,16 @@ class Streets:
         self._pitch_m = design.span_m / self._stride
         self._taken = {(x, y) for x in (-2, -1, 0) for y in (-1, 0, 1)}
         self._laterals = 0
+        # A lateral that carries much of the feeder's load could not be balanced by the other phases.
+        transformers = design.customers / design.customers_per_transformer
+        self._lateral_poles = min(_LATERAL_POLES, max(1, round(_LATERAL_LOAD_SHARE * transformers)))
         self._bend_m = 160 * design.trunk_km * (0.8 + 0.4 * self._random())
         self._bend_angles = (math.tau * self._random(), math.tau * self._random())
         self._lay_three_phase_streets()
         self._mains = list(range(1, len(self.poles)))
         town = [i for i in self._mains if self.poles[i].street == _TOWN]
         self._town = town[len(town) // 2 :] if design.town_share else []
-        self._country = sorted(set(self._mains) - set(self._town))
+        self._country = [i for i in self._mains if not (self._town and self.poles[i].street == _TOWN)]
         self._place_homes()
         self._place_commerce()
         self._balance_phases()
@@ -113,7 +118,7 @@ class Streets:
         side = 1 if self._random() < 0.5 else -1
         dx, dy = self.poles[at].heading
         grown: list[int] = []
-        for _ in range(min(most, int(self._between(2, _MOST_LATERAL_POLES + 1)))):
+        for _ in range(min(most, round(self._lateral_poles * self._between(0.5, 1.3)))):
             left, right = (-dy * side, dx * side), (dy * side, -dx * side)
             turns = not grown or (len(grown) > 1 and self._random() < 0.25)
             x, y = self.poles[at].cell
@@ -165,7 +170,7 @@ class Streets:
             self.poles[sites[i % len(sites)]].commercial_kw.append(kw)
 
     def _balance_phases(self) -> None:
-        """From the far end of each street inwards, put each single-phase tap on the lightest phase."""
+        """Along each stretch of street, put the single-phase taps, largest first, on the lightest phase."""
         poles = self.poles
         tap_kw = [math.fsum(pole.homes_kw) for pole in poles]
         taps = [(i, i) for i in self._mains if tap_kw[i]]
@@ -175,7 +180,8 @@ class Streets:
             else:
                 taps.append((poles[i].parent, i))
         phase_kw = {1: 0.0, 2: 0.0, 3: 0.0}
-        for _, i in sorted(taps, reverse=True):
+        order = [(poles[root].street, root // _BALANCED_STRETCH_POLES, tap_kw[i], i) for root, i in taps]
+        for *_, i in sorted(order, reverse=True):
             poles[i].phase = min(phase_kw, key=phase_kw.__getitem__)
             phase_kw[poles[i].phase] += tap_kw[i]
         for pole in poles[1:]:
