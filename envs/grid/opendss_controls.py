@@ -2,21 +2,8 @@
 
 from typing import NamedTuple
 
-from feedergym.envs.grid.network import Network
 from feedergym.envs.grid.opendss_flow import PowerFlow
 
-_OTHER_CONTROLS = (
-    "espvlcontrol",
-    "expcontrol",
-    "fuse",
-    "gendispatcher",
-    "invcontrol",
-    "recloser",
-    "relay",
-    "storagecontroller",
-    "swtcontrol",
-    "upfccontrol",
-)
 _STATIC, _TIME = 0, 2
 _REVERSE_ACTION = 1
 _MAX_ROUNDS = 100
@@ -28,13 +15,6 @@ class Positions(NamedTuple):
 
     commands: tuple[str, ...]
     steps: tuple[int, ...]
-
-
-def silence_other_controls(network: Network) -> tuple[str, ...]:
-    """Commands that leave regulator and capacitor controls as the only ones acting."""
-    return tuple(
-        f"BatchEdit {kind}..* enabled=no" for kind in _OTHER_CONTROLS if network.element_counts.get(kind)
-    )
 
 
 class LiveControls:

@@ -7,7 +7,7 @@ import numpy as np
 from feedergym.envs.grid.arrays import Complexes, Floats, Mask
 from feedergym.envs.grid.engine import Circuit, Solution
 from feedergym.envs.grid.errors import InputError
-from feedergym.envs.grid.opendss_controls import LiveControls, silence_other_controls
+from feedergym.envs.grid.opendss_controls import LiveControls
 from feedergym.envs.grid.opendss_flow import PowerFlow
 
 _Inputs = tuple[Floats, Floats, Floats]
@@ -62,7 +62,7 @@ class _LiveEpisode(_FrozenEpisode):
         self.reset()
 
     def _compile(self) -> None:
-        self.flow = PowerFlow(self._circuit, self._tolerance, silence_other_controls(self._circuit.network))
+        super()._compile()
         self._controls = LiveControls(self.flow)
 
     def reset(self) -> None:

@@ -19,8 +19,8 @@ from feedergym.envs.grid.arrays import Complexes, Floats, Ints
 from feedergym.envs.grid.engine import Circuit
 from feedergym.envs.grid.errors import FeederError
 
-SNAPSHOT = ("Set Mode=Snapshot", "Set ControlMode=Off", "Set LoadMult=1")
-"""Commands after which a load draws the kW and kvar that it is given, whatever its shapes and status."""
+SNAPSHOT = ("Set ControlMode=Off", "Set LoadMult=1")
+"""After these commands no control acts, and a load of any status draws the kW and kvar it is given."""
 
 _MAX_ITERATIONS = 300
 _RUNAWAY_PU = 1e3
@@ -60,13 +60,13 @@ class PowerFlow:
         remembers: Whether a device keeps state between solves that only compiling again clears.
     """
 
-    def __init__(self, circuit: Circuit, tolerance: float, commands: tuple[str, ...] = ()) -> None:
+    def __init__(self, circuit: Circuit, tolerance: float) -> None:
         self.dss = dss = context.acquire()
         self.close = weakref.finalize(self, context.release, dss)
         self.close.atexit = False
         self._handle = dss._api_util.ctx
         self._tolerance_squared = tolerance**2
-        context.run(dss, circuit.script.extended(*SNAPSHOT, *commands))
+        context.run(dss, circuit.script.extended(*SNAPSHOT))
         self._setters = self._bind_loads(circuit)
         dss.Solution.Solve()
         dss.Solution.MaxIterations(1)
