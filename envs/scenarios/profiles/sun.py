@@ -89,7 +89,8 @@ def sun_tables(
     starts_s, held_out = split_starts(series, starts_s, duration_s, split, max_delay_s)
     possible = _energy(cloudless, series.interval_s, starts_s, duration_s)
     actual = _energy(output, series.interval_s, starts_s, duration_s)
-    share = np.divide(actual, possible, out=np.ones_like(actual), where=possible > 0)
+    # Darkness counts as clear only where every episode is dark.
+    share = np.divide(actual, possible, out=np.full_like(actual, not possible.any()), where=possible > 0)
     bright = share >= sun.min_clearness - 1e-9
     if not bright.any():
         raise InputError(
