@@ -34,6 +34,7 @@ class FeederDesign:
         capacitors: Most switched banks to install; a street with under 125 kvar of demand gets none.
         regulator_position: Share of the trunk before the line regulator; 0 for no regulator.
         source_mva: Short-circuit power of the 69 kV supply.
+        min_substation_kva: Least rating of the substation transformer, which is otherwise sized to the load.
         substation_pu: Set-point of the substation's tap changer.
         regulator_pu: Set-point of the line regulator.
     """
@@ -61,6 +62,7 @@ class FeederDesign:
     capacitors: int = 2
     regulator_position: float = 0.4
     source_mva: float = 60.0
+    min_substation_kva: float = 0.0
     substation_pu: float = 1.02
     regulator_pu: float = 1.024
 
@@ -115,6 +117,7 @@ _RANGES: dict[str, tuple[float, float]] = {
     "capacitors": (0, 50),
     "regulator_position": (0, 0.95),
     "source_mva": (10, 100_000),
+    "min_substation_kva": (0, 100_000),
     "substation_pu": (0.95, 1.05),
     "regulator_pu": (0.95, 1.05),
 }

@@ -49,6 +49,7 @@ def plan(design: FeederDesign, poles: list[Pole]) -> Plan:
     regulated = regulator if design.regulator_position else None
     catalogue = equipment.UNDERGROUND if design.underground else equipment.OVERHEAD
     substation_kva = equipment.rating_kva(abs(through_kva[0].sum()), equipment.SUBSTATION_KVA)
+    substation_kva = max(substation_kva, design.min_substation_kva)
     conductors = _size_mains(design, mains, net_kva, substation_kva, regulated, catalogue[1:])
     for kva in np.abs(through_kva[len(mains) :]).max(axis=1):
         conductors.append(catalogue[_thermal_size(kva, design, catalogue)])
