@@ -1,0 +1,184 @@
+"""Sparse LU factors of the nodal equations, laid out as sweeps that a kernel replays.
+
+A constant-power leg's current depends on the conjugate of its voltage, so an entry of the matrix is a
+real 2 x 2 block acting on (Re V, Im V). Applying one costs the same four products as a complex number.
+
+Vertex ``n`` of a matrix over ``n`` nodes is held at 1 V, so that its column carries the sources' currents.
+"""
+
+import heapq
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+from feedergym.envs.grid.arrays import Complexes, Floats, Ints, Mask
+
+Indices = NDArray[np.uint32]
+
+_SPARE_FILL = 1  # Removing a node from the iteration is worth this many new branches.
+_MAX_DEGREE = 16
+
+
+class Sweeps(NamedTuple):
+    """Steps ``x[target[s]] = sum(block[e] @ x[source[e]] for e in range(start[s], start[s + 1]))``.
+
+    The first `forward` steps add to their target instead. The first `iterated` steps turn the currents
+    injected at the first `kept` slots into their voltages. The others recover the voltages of the
+    remaining nodes, which have no injection.
+    """
+
+    target: Indices
+    start: Indices
+    source: Indices
+    forward: int
+    iterated: int
+    kept: int
+
+
+def blocks(linear: Complexes, conjugate: Complexes | float = 0.0) -> Floats:
+    """(entries, 4) Row by row, the real matrix of ``z -> linear z + conjugate conj(z)``."""
+    plus, minus = linear + conjugate, linear - conjugate
+    return np.stack([plus.real, -minus.imag, plus.imag, minus.real], axis=1)
+
+
+def _eliminate(rows: Ints, columns: Ints, injects: Mask) -> tuple[list[int], list[set[int]], int]:
+    """Minimum-degree order, starting with those nodes without injections that leave the graph as sparse.
+
+    Returns the order, each node's neighbours when its turn came, and how many went in the first stage.
+    """
+    nodes = len(injects)
+    neighbours: list[set[int]] = [set() for _ in range(nodes + 1)]
+    for row, column in zip(rows.tolist(), columns.tolist(), strict=True):
+        if row != column:
+            neighbours[row].add(column)
+            neighbours[column].add(row)
+    order: list[int] = []
+
+    def adds_fill(around: set[int]) -> bool:
+        if len(around) > _MAX_DEGREE:
+            return True
+        return sum(len(around - neighbours[other]) - 1 for other in around) > 2 * (len(around) + _SPARE_FILL)
+
+    def stage(candidates: set[int], sparing: bool) -> None:
+        queue = [(len(neighbours[node]), -node) for node in candidates]
+        heapq.heapify(queue)
+        while queue:
+            degree, node = heapq.heappop(queue)
+            node = -node
+            around = neighbours[node]
+            if node not in candidates or degree != len(around) or (sparing and adds_fill(around)):
+                continue
+            candidates.remove(node)
+            order.append(node)
+            for other in around:
+                neighbours[other] |= around
+                neighbours[other] -= {node, other}
+                if other in candidates:
+                    heapq.heappush(queue, (len(neighbours[other]), -other))
+
+    stage(set(np.flatnonzero(~injects).tolist()), sparing=True)
+    removed = len(order)
+    stage(set(range(nodes)).difference(order), sparing=False)
+    return order, neighbours, removed
+
+
+@njit(cache=True, nogil=True, _nrt=False)
+def _product(values: Floats, a: int, b: int) -> tuple[float, float, float, float]:
+    return (
+        values[a, 0] * values[b, 0] + values[a, 1] * values[b, 2],
+        values[a, 0] * values[b, 1] + values[a, 1] * values[b, 3],
+        values[a, 2] * values[b, 0] + values[a, 3] * values[b, 2],
+        values[a, 2] * values[b, 1] + values[a, 3] * values[b, 3],
+    )
+
+
+@njit(cache=True, nogil=True, _nrt=False, error_model="numpy")
+def _factorise(start: Ints, later: Ints, values: Floats) -> None:
+    """Overwrite the diagonal D, upper U and lower L entries with ``1/D``, ``-U/D`` and ``-L/D``."""
+    nodes, edges = len(start) - 1, len(later)
+    upper, lower = nodes, nodes + edges
+    for pivot in range(nodes):
+        a, b, c, d = values[pivot, 0], values[pivot, 1], values[pivot, 2], values[pivot, 3]
+        scale = -1.0 / (a * d - b * c)
+        values[pivot, 0], values[pivot, 1] = d * scale, -b * scale
+        values[pivot, 2], values[pivot, 3] = -c * scale, a * scale
+        for edge in range(start[pivot], start[pivot + 1]):
+            product = _product(values, lower + edge, pivot)
+            for k in range(4):
+                values[lower + edge, k] = product[k]
+        for edge in range(start[pivot], start[pivot + 1]):
+            node = later[edge]
+            if node == nodes:
+                continue
+            own, shared = _product(values, lower + edge, upper + edge), start[node]
+            for k in range(4):
+                values[node, k] += own[k]
+            for other in range(edge + 1, start[pivot + 1]):
+                while later[shared] != later[other]:
+                    shared += 1
+                above = _product(values, lower + edge, upper + other)
+                below = _product(values, lower + other, upper + edge)
+                for k in range(4):
+                    values[upper + shared, k] += above[k]
+                    values[lower + shared, k] += below[k]
+        for edge in range(start[pivot], start[pivot + 1]):
+            product = _product(values, pivot, upper + edge)
+            for k in range(4):
+                values[upper + edge, k] = product[k]
+        for k in range(4):
+            values[pivot, k] = -values[pivot, k]
+
+
+class Elimination:
+    """The order and the sweeps for all matrices with entries at (`rows`, `columns`).
+
+    Attributes:
+        slot: (nodes + 2,) Where the sweeps keep each node, then the 1 V vertex, then ground.
+    """
+
+    def __init__(self, rows: Ints, columns: Ints, injects: Mask) -> None:
+        nodes = len(injects)
+        order, neighbours, removed = _eliminate(rows, columns, injects)
+        rank = np.argsort([*order, nodes])
+        degrees = [len(neighbours[node]) for node in order]
+        earlier = np.repeat(np.arange(nodes), degrees)
+        keys = np.sort(earlier * (nodes + 1) + rank[[other for node in order for other in neighbours[node]]])
+        self._start, self._later = np.cumsum([0, *degrees]), keys % (nodes + 1)
+
+        row, column = rank[rows], rank[columns]
+        edge = np.searchsorted(keys, np.minimum(row, column) * (nodes + 1) + np.maximum(row, column))
+        self._entry = np.where(row == column, row, nodes + edge + len(keys) * (row > column))
+
+        slot = np.r_[(np.arange(nodes) - removed) % nodes, nodes]
+        self.slot: Ints = np.r_[slot[rank], nodes + 1]
+        self.sweeps, self._replayed = self._lay_out(earlier, slot, removed)
+
+    def _lay_out(self, earlier: Ints, slot: Ints, removed: int) -> tuple[Sweeps, Ints]:
+        """Forward substitution over the kept nodes, then backward substitution over all."""
+        later, nodes, edges = self._later, len(slot) - 1, len(earlier)
+        forward = np.flatnonzero((earlier >= removed) & (later < nodes))
+        kept = np.arange(removed, nodes)
+        # Steps are numbered by rank on the way up, and from `2 * nodes` downwards on the way back.
+        step = np.r_[later[forward], 2 * nodes - kept, 2 * nodes - earlier]
+        source = np.r_[earlier[forward], kept, later]
+        entry = np.r_[nodes + edges + forward, kept, nodes + np.arange(edges)]
+        by_step = np.argsort(step, kind="stable")
+        steps, start = np.unique(step[by_step], return_index=True)
+        sweeps = Sweeps(
+            target=slot[np.minimum(steps, 2 * nodes - steps)].astype(np.uint32),
+            start=np.r_[start, len(step)].astype(np.uint32),
+            source=slot[source[by_step]].astype(np.uint32),
+            forward=int(np.sum(steps < nodes)),
+            iterated=int(np.sum(steps <= 2 * nodes - removed)),
+            kept=nodes - removed,
+        )
+        return sweeps, entry[by_step]
+
+    def factorise(self, entries: Floats) -> Floats:
+        """The sweeps' blocks for the matrix with these `blocks`; not finite if it is singular."""
+        values = np.zeros((len(self._start) - 1 + 2 * len(self._later), 4))
+        np.add.at(values, self._entry, entries)
+        _factorise(self._start, self._later, values)
+        return values[self._replayed]

@@ -1,0 +1,285 @@
+"""The batched power flow: the iteration of `batched_model`, on `LANES` episodes at a time.
+
+Arrays of lanes keep item k's real part in row 2k and its imaginary part in row 2k + 1.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from feedergym.envs.grid import lanes
+from feedergym.envs.grid.arrays import Floats, Ints, Mask
+from feedergym.envs.grid.batched_curves import relative_admittance
+from feedergym.envs.grid.batched_elements import INVERTER, LOAD
+from feedergym.envs.grid.batched_factor import Sweeps
+from feedergym.envs.grid.batched_model import Attempt, Legs, Model, Outputs
+from feedergym.envs.grid.lanes import (
+    LANES,
+    Lanes,
+    fma,
+    gather,
+    if_above,
+    load,
+    row_starts,
+    scatter,
+    spread,
+    sqrt,
+    store,
+)
+
+_MAX_ITERATIONS = 1000
+_DIVERGED_PU = 1e3
+
+# Without numba's reference counts, threads that share a model write to no common memory.
+_kernel = njit(cache=True, nogil=True, _nrt=False, error_model="numpy")
+_inlined = njit(cache=True, nogil=True, _nrt=False, forceinline=True)
+
+
+class Workspace(NamedTuple):
+    """Scratch arrays for one block of episodes.
+
+    Attributes:
+        x: Each slot's injected current, which the sweeps turn into its voltage.
+        leg_v: u.
+        leg_s: The legs' nominal P and Q over their squared rated voltage.
+        leg_a: ``D u - i(u)``.
+        iterating: 1 in the lanes that still iterate.
+        solved: 1 in those that have converged.
+        steps: (4, LANES) Largest change in u: this one, the last, the least so far, and when that was.
+        rows: The row that each lane reads or writes.
+    """
+
+    x: Floats
+    leg_v: Floats
+    leg_s: Floats
+    leg_a: Floats
+    iterating: Floats
+    solved: Floats
+    steps: Floats
+    rows: Ints
+
+    @classmethod
+    def of(cls, model: Model) -> "Workspace":
+        """Room for this model."""
+        per_leg = [lanes.zeros(len(model.start_v), 2) for _ in range(3)]
+        flags = [lanes.zeros(), lanes.zeros(), lanes.zeros(4)]
+        x = lanes.zeros(model.slots, 2)
+        x[-2, 0] = 1.0
+        return cls._make([x, *per_leg, *flags, np.zeros(LANES, np.int64)])
+
+
+class State(NamedTuple):
+    """Each episode's last converged solve.
+
+    Attributes:
+        leg_v: (blocks, legs, 2, LANES) Where the next solve starts.
+        leg_a: Likewise shaped; with `attempt`, these currents give every node's voltage again.
+        attempt: (batch,) Which attempt converged.
+        iterations: (batch,) How many it took.
+        voltage_pu: (batch + 1, nodes) The last row takes the writes of idle lanes.
+        losses_kw: (batch + 1,)
+    """
+
+    leg_v: Floats
+    leg_a: Floats
+    attempt: Ints
+    iterations: Ints
+    voltage_pu: Floats
+    losses_kw: Floats
+
+
+@_inlined
+def _across(x: Floats, positive: int, negative: int) -> tuple[Lanes, Lanes]:
+    return load(x, 2 * positive) - load(x, 2 * negative), load(x, 2 * positive + 1) - load(
+        x, 2 * negative + 1
+    )
+
+
+@_inlined
+def _apply(blocks: Floats, k: int, re: Lanes, im: Lanes, sum_re: Lanes, sum_im: Lanes) -> tuple[Lanes, Lanes]:
+    """``sum + blocks[k] @ (re, im)``."""
+    return (
+        fma(blocks[k, 1], im, fma(blocks[k, 0], re, sum_re)),
+        fma(blocks[k, 3], im, fma(blocks[k, 2], re, sum_im)),
+    )
+
+
+@_kernel
+def _sweep(sweeps: Sweeps, factors: Floats, x: Floats, first: int, last: int) -> None:
+    for step in range(np.uint64(first), np.uint64(last)):
+        target = sweeps.target[step]
+        re = im = spread(0.0)
+        if step < np.uint64(sweeps.forward):
+            re, im = load(x, 2 * target), load(x, 2 * target + 1)
+        for entry in range(sweeps.start[step], sweeps.start[step + np.uint64(1)]):
+            source = sweeps.source[entry]
+            re, im = _apply(factors, entry, load(x, 2 * source), load(x, 2 * source + 1), re, im)
+        store(x, 2 * target, re)
+        store(x, 2 * target + 1, im)
+
+
+@_kernel
+def _drive(legs: Legs, load_scale: Floats, p_kw: Floats, q_kvar: Floats, work: Workspace) -> None:
+    """Set the legs' nominal power."""
+    loads, inverters = row_starts(work.rows, load_scale.shape[1]), row_starts(work.rows, p_kw.shape[1])
+    for leg in range(len(legs.ends)):
+        column = legs.column[leg]
+        p = q = spread(1.0)
+        if legs.driver[leg] == LOAD:
+            p = q = gather(load_scale, loads, column)
+        elif legs.driver[leg] == INVERTER:
+            p, q = gather(p_kw, inverters, column), gather(q_kvar, inverters, column)
+        store(work.leg_s, 2 * leg, p * legs.nominal_s[leg, 0])
+        store(work.leg_s, 2 * leg + 1, q * legs.nominal_s[leg, 1])
+
+
+@_kernel
+def _inject(legs: Legs, slope_s: Floats, kept: int, leg_v: Floats, work: Workspace) -> None:
+    """Sum the legs' currents into `x`. Lanes that have stopped keep theirs, and so their voltages."""
+    x, iterating, zero = work.x, load(work.iterating, 0), spread(0.0)
+    for row in range(2 * kept):
+        store(x, row, zero)
+    for leg in range(len(legs.ends)):
+        re, im = load(leg_v, 2 * leg), load(leg_v, 2 * leg + 1)
+        g, h = relative_admittance(legs.curves, legs.curve[leg], fma(re, re, im * im) * legs.per_v2[leg])
+        g, h = g * load(work.leg_s, 2 * leg), h * load(work.leg_s, 2 * leg + 1)
+        a_re, a_im = _apply(slope_s, leg, re, im, zero - fma(g, re, h * im), fma(h, re, zero - g * im))
+        a_re = if_above(iterating, 0.0, a_re, load(work.leg_a, 2 * leg))
+        a_im = if_above(iterating, 0.0, a_im, load(work.leg_a, 2 * leg + 1))
+        store(work.leg_a, 2 * leg, a_re)
+        store(work.leg_a, 2 * leg + 1, a_im)
+        positive, negative = legs.ends[leg, 0], legs.ends[leg, 1]
+        if positive < kept:
+            store(x, 2 * positive, load(x, 2 * positive) + a_re)
+            store(x, 2 * positive + 1, load(x, 2 * positive + 1) + a_im)
+        if negative < kept:
+            store(x, 2 * negative, load(x, 2 * negative) - a_re)
+            store(x, 2 * negative + 1, load(x, 2 * negative + 1) - a_im)
+
+
+@_kernel
+def _measure(legs: Legs, leg_v: Floats, work: Workspace) -> None:
+    """Take the legs' voltages from `x`, and their largest change from `leg_v`, in per unit."""
+    largest = total = spread(0.0)
+    for leg in range(len(legs.ends)):
+        re, im = _across(work.x, legs.ends[leg, 0], legs.ends[leg, 1])
+        d_re, d_im = re - load(leg_v, 2 * leg), im - load(leg_v, 2 * leg + 1)
+        change = fma(d_re, d_re, d_im * d_im) * legs.per_v2[leg]
+        largest, total = if_above(change, largest, change, largest), total + change
+        store(work.leg_v, 2 * leg, re)
+        store(work.leg_v, 2 * leg + 1, im)
+    store(work.steps, 0, sqrt(fma(total, 0.0, largest)))  # The total carries any NaN.
+
+
+@_kernel
+def _judge(work: Workspace, iteration: int, patience: int, tolerance_pu: float) -> bool:
+    """Stop the lanes that have converged or failed, and say whether any goes on.
+
+    Steps that shrink by a ratio r leave an error of r / (1 - r) steps; one ratio is too rough a guide
+    to count on less than a quarter of a step.
+    """
+    steps, unfinished = work.steps, False
+    for lane in range(LANES):
+        if not work.iterating[lane]:
+            continue
+        step = steps[0, lane]
+        ratio = step / steps[1, lane] if iteration > 1 else 0.99
+        if not ratio < 0.99:
+            ratio = 0.99
+        steps[1, lane] = step
+        if iteration == 1 or step < steps[2, lane]:
+            steps[2, lane], steps[3, lane] = step, iteration
+        if step * ratio < tolerance_pu * (1.0 - ratio) and step < 4.0 * tolerance_pu:
+            work.iterating[lane], work.solved[lane], steps[3, lane] = 0.0, 1.0, iteration
+        elif step < _DIVERGED_PU and iteration - steps[3, lane] < patience and iteration < _MAX_ITERATIONS:
+            unfinished = True
+        else:
+            work.iterating[lane] = 0.0
+    return unfinished
+
+
+@_kernel
+def _keep(legs: Legs, slope_s: Floats, outputs: Outputs, work: Workspace, state: State, block: int) -> None:
+    """Write out the solved lanes. Losses are what the sources deliver, less what shunts and legs draw."""
+    x, solved, first = work.x, load(work.solved, 0), 2 * block * len(legs.ends)
+    drawn_w = zero = spread(0.0)
+    for leg in range(len(legs.ends)):
+        re, im = load(work.leg_v, 2 * leg), load(work.leg_v, 2 * leg + 1)
+        a_re, a_im = load(work.leg_a, 2 * leg), load(work.leg_a, 2 * leg + 1)
+        i_re, i_im = _apply(slope_s, leg, re, im, zero - a_re, zero - a_im)
+        drawn_w = drawn_w + fma(re, i_re, im * i_im)
+        row = first + 2 * leg
+        store(state.leg_v, row, if_above(solved, 0.0, re, load(state.leg_v, row)))
+        store(state.leg_v, row + 1, if_above(solved, 0.0, im, load(state.leg_v, row + 1)))
+        store(state.leg_a, row, if_above(solved, 0.0, a_re, load(state.leg_a, row)))
+        store(state.leg_a, row + 1, if_above(solved, 0.0, a_im, load(state.leg_a, row + 1)))
+    shunt_w = zero
+    for entry in range(len(outputs.shunt_s)):
+        row, column = outputs.shunt_ends[entry, 0], outputs.shunt_ends[entry, 1]
+        g, b = outputs.shunt_s[entry, 0], outputs.shunt_s[entry, 1]
+        re, im = load(x, 2 * column), load(x, 2 * column + 1)
+        shunt_w = shunt_w + fma(load(x, 2 * row), g * re - b * im, load(x, 2 * row + 1) * (g * im + b * re))
+    scatter(state.losses_kw, row_starts(work.rows, 1), 0, (drawn_w + shunt_w) * -1e-3)
+    rows = row_starts(work.rows, len(outputs.ends))
+    for node in range(len(outputs.ends)):
+        re, im = _across(x, outputs.ends[node, 0], outputs.ends[node, 1])
+        scatter(state.voltage_pu, rows, node, sqrt(fma(re, re, im * im)) * outputs.per_v[node])
+
+
+@_kernel
+def recover(sweeps: Sweeps, factors: Floats, x: Floats) -> None:
+    """Turn the currents injected in `x` into every slot's voltage."""
+    _sweep(sweeps, factors, x, np.int64(0), len(sweeps.target))
+
+
+@_kernel
+def solve_blocks(
+    legs: Legs,
+    sweeps: Sweeps,
+    outputs: Outputs,
+    attempt: Attempt,
+    number: int,
+    tolerance_pu: float,
+    load_scale: Floats,
+    p_kw: Floats,
+    q_kvar: Floats,
+    pending: Mask,
+    converged: Mask,
+    state: State,
+    work: Workspace,
+) -> int:
+    """Try the `pending` episodes with the attempt of this number. Returns how many are still pending."""
+    batch, failed = len(pending), 0
+    for block in range(len(state.leg_v)):
+        wanted = False
+        for lane in range(LANES):
+            episode = block * LANES + lane
+            active = episode < batch and pending[episode]
+            work.iterating[lane], work.solved[lane] = 1.0 if active else 0.0, 0.0
+            work.rows[lane] = episode if episode < batch else batch - 1
+            wanted |= active
+        if not wanted:
+            continue
+        _drive(legs, load_scale, p_kw, q_kvar, work)
+        leg_v, iteration = state.leg_v[block], 0
+        while wanted:
+            iteration += 1
+            _inject(legs, attempt.slope_s, sweeps.kept, leg_v, work)
+            _sweep(sweeps, attempt.factors, work.x, np.int64(0), sweeps.iterated)
+            _measure(legs, leg_v, work)
+            wanted = _judge(work, iteration, attempt.patience, tolerance_pu)
+            leg_v = work.leg_v
+        for lane in range(LANES):
+            episode = block * LANES + lane
+            work.rows[lane] = episode if work.solved[lane] else batch
+            if episode < batch and pending[episode]:
+                converged[episode] = work.solved[lane] > 0.0
+                if converged[episode]:
+                    pending[episode], state.attempt[episode] = False, number
+                    state.iterations[episode] = work.steps[3, lane]
+                else:
+                    failed += 1
+        _sweep(sweeps, attempt.factors, work.x, sweeps.iterated, len(sweeps.target))
+        _keep(legs, attempt.slope_s, outputs, work, state, block)
+    return failed

@@ -1,0 +1,206 @@
+"""A circuit as the read-only arrays that the batched kernels work on.
+
+With Y the admittance matrix of the linear elements, A the legs' incidence matrix, u = A'V their voltages
+and i(u) their currents, the power flow is ``Y V = I_source - A i(u)``. For any constant slopes D,
+
+    (Y + A D A') V = I_source + A (D u - i(u))
+
+has the same solutions. Iterating on it converges the faster, the closer D is to di/du.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from feedergym.envs.grid.arrays import Complexes, Floats, Ints, Mask
+from feedergym.envs.grid.batched_curves import evaluate
+from feedergym.envs.grid.batched_elements import FIXED, LOAD, Elements, Unsupported, read_elements
+from feedergym.envs.grid.batched_factor import Elimination, Indices, Sweeps, blocks
+from feedergym.envs.grid.engine import Circuit
+from feedergym.envs.grid.network import GROUND
+
+
+class Legs(NamedTuple):
+    """The energised legs.
+
+    Attributes:
+        ends: (legs, 2) Positive and negative slot.
+        curve: Row of `curves`.
+        per_v2: One over the squared rated voltage.
+        nominal_s: (legs, 2) P and Q over the squared rated voltage, for a unit of what drives the leg.
+    """
+
+    ends: Indices
+    curve: Ints
+    curves: Floats
+    per_v2: Floats
+    nominal_s: Floats
+    driver: Ints
+    column: Ints
+
+
+class Outputs(NamedTuple):
+    """How results follow from the slots' voltages.
+
+    Attributes:
+        ends: (nodes, 2) Slot of each node, and of its reference.
+        per_v: One over each node's judged base.
+        shunt_ends: (entries, 2) Row and column slot of the sources' and shunts' matrix.
+        shunt_s: (entries, 2) Its real and imaginary parts.
+    """
+
+    ends: Indices
+    per_v: Floats
+    shunt_ends: Indices
+    shunt_s: Floats
+
+
+class Attempt(NamedTuple):
+    """One choice of D.
+
+    Attributes:
+        slope_s: (legs, 4) D.
+        factors: (entries, 4) The sweeps' blocks.
+        patience: Iterations without progress after which to give up.
+    """
+
+    slope_s: Floats
+    factors: Floats
+    patience: int
+
+
+class Model(NamedTuple):
+    """Everything that episodes share.
+
+    Attributes:
+        attempts: Tried in turn, until one converges.
+        start_v: (legs, 2) Real and imaginary leg voltages from which an episode starts.
+        settled_v: The nodes' phasors there, and `settled_pu` their judged voltages.
+        slots: Their number. The last is ground and the one before it the 1 V vertex.
+        rounding_kw: How far rounding alone can move the losses, OpenDSS's too. Tiny impedances raise it.
+    """
+
+    legs: Legs
+    sweeps: Sweeps
+    outputs: Outputs
+    attempts: tuple[Attempt, ...]
+    start_v: Floats
+    settled_v: Complexes
+    settled_pu: Floats
+    slots: int
+    rounding_kw: float
+
+
+def leg_voltages(legs: Legs, outputs: Outputs, phasor_v: Complexes) -> Complexes:
+    """The voltage across each leg, from the nodes' voltages to ground."""
+    by_slot = np.zeros(len(phasor_v) + 2, complex)
+    by_slot[outputs.ends[:, 0]] = phasor_v
+    return by_slot[legs.ends[:, 0]] - by_slot[legs.ends[:, 1]]
+
+
+def _energised(elements: Elements) -> Mask:
+    """The nodes that some source reaches."""
+    size = len(elements.source_a)
+    pairs = [(leg.positive, leg.negative) for leg in elements.legs if GROUND not in leg[:2]]
+    ends = np.array(pairs, np.int64).reshape(-1, 2).T
+    links = sparse.coo_array((np.ones(len(pairs)), tuple(ends)), shape=(size, size))
+    _, island = connected_components(abs(elements.series_s) + abs(elements.shunt_s) + links, directed=False)
+    return np.isin(island, island[elements.source_a != 0])
+
+
+def _tangent(legs: Legs, drawn_s: Floats, voltage_v: Complexes) -> Floats:
+    """di/du of ``i = y(|u|) u``, which is ``(y + m) du + m (u / |u|)^2 conj(du)`` with ``m = |u| y' / 2``."""
+    voltage_pu, change = np.abs(voltage_v) * np.sqrt(legs.per_v2), 1e-7
+    here, above = (evaluate(legs.curves, legs.curve, voltage_pu * k) for k in (1, 1 + change))
+    half_slope = np.clip((above - here) / (2 * change), -4, 4)  # Some curves jump.
+    y, m = ((drawn_s * part.T) @ np.array([1, -1j]) for part in (here, half_slope))
+    return blocks(y + m, m * np.exp(2j * np.angle(voltage_v)))
+
+
+def build_model(circuit: Circuit) -> Model:
+    """Extract, order and factorise a circuit."""
+    elements, nodes = read_elements(circuit), circuit.network.nodes
+    live = _energised(elements)
+    size = int(live.sum())
+    one, ground = size, size + 1
+    vertex = np.r_[np.where(live, np.cumsum(live) - 1, ground), ground]  # `GROUND` indexes the last.
+
+    def entries(matrix: sparse.coo_array) -> tuple[Ints, Complexes]:
+        keep = live[matrix.row]
+        return vertex[np.c_[matrix.row, matrix.col][keep]], matrix.data[keep]
+
+    series_at, series_s = entries(elements.series_s)
+    shunt_at, shunt_s = entries(elements.shunt_s)
+    fed = np.flatnonzero(elements.source_a)
+    shunt_at = np.r_[shunt_at, np.c_[vertex[fed], np.full(len(fed), one)]]
+    shunt_s = np.r_[shunt_s, -elements.source_a[fed]]
+
+    found = [leg for leg in elements.legs if vertex[leg.positive] != vertex[leg.negative]]
+    ends = vertex[np.array([leg[:2] for leg in found], np.int64).reshape(-1, 2)]
+    stamp_at = np.r_[ends[:, [0, 0]], ends[:, [1, 1]], ends, ends[:, ::-1]]
+    stamped = (stamp_at != ground).all(axis=1)
+    at = np.r_[series_at, shunt_at, stamp_at[stamped]]
+    elimination = Elimination(at[:, 0], at[:, 1], np.isin(np.arange(size), ends))
+    slot = elimination.slot.astype(np.uint32)
+
+    by_slot = np.argsort(slot[ends[:, 0]], kind="stable")
+    found, ends = [found[k] for k in by_slot], ends[by_slot]
+    row_of = {curve: row for row, curve in enumerate(dict.fromkeys(leg.curve for leg in found))}
+    per_v2 = np.array([leg.rated_v**-2 for leg in found])
+    legs = Legs(
+        ends=slot[ends],
+        curve=np.array([row_of[leg.curve] for leg in found], np.int64),
+        curves=np.array(list(row_of), ndmin=2),
+        per_v2=per_v2,
+        nominal_s=_parts(np.array([leg.power_va for leg in found], complex) * per_v2),
+        driver=np.array([leg.driver for leg in found], np.int64),
+        column=np.array([leg.column for leg in found], np.int64),
+    )
+    inverter = (legs.driver != LOAD) & (legs.driver != FIXED)
+    legs.nominal_s[inverter, 1] = legs.nominal_s[inverter, 0]
+    judged = np.c_[np.arange(len(nodes)), nodes.reference]
+    per_v = 1 / np.where(nodes.judged_base_v > 0, nodes.judged_base_v, 1.0)
+    outputs = Outputs(slot[vertex[judged]], per_v, slot[shunt_at], _parts(shunt_s))
+    linear = blocks(np.r_[series_s, shunt_s])
+
+    def attempt(slope_s: Floats, patience: int) -> Attempt:
+        own = slope_s[np.argsort(by_slot)]
+        factors = elimination.factorise(np.r_[linear, np.r_[own, own, -own, -own][stamped]])
+        return Attempt(slope_s, factors, patience)
+
+    start_v = leg_voltages(legs, outputs, np.where(live, nodes.phasor_v, 0))
+    load_s = legs.nominal_s * (legs.driver == LOAD)[:, None]
+    settled_s = load_s * circuit.load_scale + legs.nominal_s * (legs.driver == FIXED)[:, None]
+    impedance = blocks(load_s @ np.array([1, -1j])) * max(circuit.load_scale, 1.0)
+    # The tangent is fastest near the settled case. Loads as impedances, which is OpenDSS's own choice,
+    # hold further out, and larger ones into a collapse, where loads really turn into impedances.
+    attempts = (
+        attempt(_tangent(legs, settled_s, start_v), 4),
+        attempt(impedance, 30),
+        attempt(4 * impedance, 30),
+    )
+    attempts = tuple(each for each in attempts if np.isfinite(each.factors).all())
+    if not attempts:
+        raise Unsupported("its admittance matrix is singular: a part of it has no path to ground")
+    settled_pu = np.abs(nodes.phasor_v - np.r_[nodes.phasor_v, 0][nodes.reference]) * per_v
+    magnitude_v = np.abs(nodes.phasor_v)
+    rounding_kw = (
+        1e-3 * np.finfo(float).eps * magnitude_v @ (abs(elements.series_s + elements.shunt_s) @ magnitude_v)
+    )
+    return Model(
+        legs,
+        elimination.sweeps,
+        outputs,
+        attempts,
+        _parts(start_v),
+        nodes.phasor_v,
+        settled_pu,
+        size + 2,
+        rounding_kw,
+    )
+
+
+def _parts(values: Complexes) -> Floats:
+    return np.stack([values.real, values.imag], axis=1)
