@@ -1,11 +1,3 @@
-"""The base of every section of a scenario."""
+from feedergym.envs.settings import Settings
 
-from pydantic import BaseModel, ConfigDict
-
-
-class Settings(BaseModel):
-    """Immutable, finite, and strict about unknown keys."""
-
-    model_config = ConfigDict(
-        extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True
-    )
+__all__ = ["Settings"]

@@ -1,0 +1,67 @@
+"""The communication layer of a batch of episodes."""
+
+import numpy as np
+
+from feedergym.envs.comms.messages import NEVER, REACTIVE_UTILISATION, REPORT_FIELDS, Mail, exchange
+from feedergym.envs.comms.meters import Readings, sense
+from feedergym.envs.comms.plan import Plan
+from feedergym.envs.grid.arrays import Floats, Ints, Mask
+
+
+def episode_bytes(plan: Plan) -> int:
+    """The size of one episode's delay lines."""
+    return 8 * int(plan.wiring.report_slot[-1] * REPORT_FIELDS + plan.wiring.extreme_slot[-1] * 4)
+
+
+class Layer:
+    """Sensors, meters and messages. True voltages enter here, and leave only as far as they were delivered."""
+
+    def __init__(self, plan: Plan, batch: int, nodes: int) -> None:
+        self.plan = plan
+        stations, links = len(plan.stations), len(plan.links)
+        self.mail = Mail(
+            key=np.zeros(batch, dtype=np.int64),
+            report=np.zeros((batch, stations, REPORT_FIELDS)),
+            own_extremes=np.zeros((batch, stations, 2), dtype=np.int64),
+            report_queue=np.zeros((batch, plan.wiring.report_slot[-1], REPORT_FIELDS)),
+            extreme_queue=np.zeros((batch, plan.wiring.extreme_slot[-1], 4), dtype=np.int64),
+            reports=np.zeros((batch, links, REPORT_FIELDS)),
+            extremes=np.zeros((batch, links, 4), dtype=np.int64),
+            heard_step=np.zeros((batch, links), dtype=np.int64),
+            delivered=np.zeros(batch, dtype=np.int64),
+        )
+        self.readings = Readings(
+            metered=np.zeros((batch, nodes)),
+            pending=np.zeros((batch, nodes)),
+            metered_step=np.zeros(batch, dtype=np.int64),
+            false_offset_pu=np.zeros((batch, stations)),
+            error_pu=np.zeros(batch),
+        )
+
+    def reset(self, keys: Ints, voltage_pu: Floats, episodes: Mask) -> None:
+        """Start episodes as if these voltages had stood, with idle inverters, for as long as news travels."""
+        plan, mail = self.plan, self.mail
+        mail.key[episodes] = keys
+        for reports in (mail.report, mail.report_queue, mail.reports):
+            reports[episodes] = np.nan
+        for counts in (mail.extreme_queue, mail.extremes, self.readings.metered_step):
+            counts[episodes] = 0
+        mail.heard_step[episodes] = NEVER
+        mail.report[episodes, : plan.stations.agents, REACTIVE_UTILISATION:] = 0
+        steps = np.zeros(len(episodes), dtype=np.int64)
+        sense(plan.watch, self.readings, mail, voltage_pu, steps, episodes)
+        longest = max(plan.routes.reach_steps.max(), plan.timing.fast_steps, plan.timing.slow_steps)
+        for step in range(1 - longest, 1):
+            exchange(plan.wiring, plan.routes, plan.timing, mail, steps + step, episodes, True)
+        mail.delivered[episodes] = 0
+
+    def step(self, setpoints: Floats, voltage_pu: Floats, steps: Ints, episodes: Mask) -> None:
+        """Carry the last readings and the new set-points for one step, then read the new voltages.
+
+        Args:
+            setpoints: (batch, agents, 2) The reactive utilisation and curtailment that each agent announces.
+        """
+        plan = self.plan
+        self.mail.report[:, : plan.stations.agents, REACTIVE_UTILISATION:] = setpoints
+        exchange(plan.wiring, plan.routes, plan.timing, self.mail, steps, episodes, False)
+        sense(plan.watch, self.readings, self.mail, voltage_pu, steps, episodes)
