@@ -1,0 +1,137 @@
+"""The description of a scenario. Every section and key is also one in a scenario file."""
+
+from typing import Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from feedergym.envs.comms.settings import Communication, Period, Sensing
+from feedergym.envs.grid.design import FeederDesign
+from feedergym.envs.scenarios.profiles import Demand, Sun
+from feedergym.envs.settings import Settings
+from feedergym.envs.sizes import MAX_AGENTS, MAX_STEPS
+
+
+class Feeder(Settings):
+    """The circuit: one of `path`, `public`, `design` and `metro_scale`."""
+
+    path: str | None = None
+    """An OpenDSS master file or run script, relative to the scenario file."""
+    public: str | None = None
+    """The name of a public feeder, such as ``ieee123``."""
+    design: FeederDesign | None = None
+    """A generated feeder."""
+    metro_scale: float | None = Field(None, ge=0.01, le=4)
+    """The generated twelve-feeder system; 1 gives about 109,000 nodes."""
+    commands: tuple[str, ...] = ()
+    """OpenDSS commands that change the circuit, such as regulator set-points."""
+    controls: Literal["frozen", "live"] = "frozen"
+    """Regulators and capacitors: frozen once settled without PV, or acting with their time delays."""
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if sum(value is not None for value in (self.path, self.public, self.design, self.metro_scale)) != 1:
+            raise ValueError("give exactly one of `path`, `public`, `design` and `metro_scale`")
+        return self
+
+
+class Site(Settings):
+    """One inverter."""
+
+    bus: str
+    """``"83"`` for all of the bus's phases, or ``"83.1"`` for some."""
+    peak_kw: float = Field(gt=0, le=1e6)
+    rating_kva: float | None = Field(None, gt=0, le=1e6)
+    """Default: `Solar.oversize` times `peak_kw`."""
+    name: str | None = Field(None, min_length=1)
+
+
+class Solar(Settings):
+    """The inverters, which are the agents."""
+
+    placement: Literal["auto", "existing", "sites", "random", "greedy"] = "auto"
+    """Besides `sites`: the model's own PV systems, none, random customers, or the worst customers for voltage.
+    ``auto`` is ``sites`` if any are listed, else ``existing`` if the model has PV systems, else ``random``."""
+    sites: tuple[Site, ...] = Field((), max_length=MAX_AGENTS)
+    penetration: float = Field(1.0, gt=0, le=100)
+    """Peak PV power, `sites` included, over the model's load, for ``random`` and ``greedy``."""
+    count: int | None = Field(None, ge=1, le=MAX_AGENTS)
+    """How many customers get PV. Default: all for ``random``, half for ``greedy``."""
+    oversize: float = Field(1.1, gt=0, le=10)
+    """Inverter rating over peak power."""
+    seed: int = Field(0, ge=0)
+
+
+class Limits(Settings):
+    """The voltage band and the nodes held to it."""
+
+    v_min_pu: float = Field(0.95, ge=0.5)
+    v_max_pu: float = Field(1.05, le=1.5)
+    monitored: Literal["all", "customers"] = "all"
+    """Every energised node past the substation, or only those at buses with a load."""
+    excluded_buses: tuple[str, ...] = ()
+    excuse_base_case: bool = False
+    """Stations report a node that violates without PV as just inside the limit, until it gets worse, so that
+    controllers do not curtail for it. Reward and metrics still count the violation."""
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.v_max_pu - self.v_min_pu < 0.02:
+            raise ValueError(
+                f"v_max_pu ({self.v_max_pu}) must be 0.02 or more above v_min_pu ({self.v_min_pu})"
+            )
+        return self
+
+
+class Fault(Period):
+    """An inverter that misbehaves."""
+
+    kind: Literal["stuck", "false-reports"]
+    """It keeps its last set-points, or adds `offset_pu` to every voltage that it sends."""
+    inverter: str | None = None
+    """Its name. Default: the one that moves its own voltage most."""
+    offset_pu: float = Field(0.02, ge=-0.5, le=0.5)
+
+
+class RewardWeights(Settings):
+    """The weight of each cost in the reward."""
+
+    violation: float = Field(1.0, ge=0)
+    curtailment: float = Field(1.0, ge=0)
+    losses: float = Field(0.1, ge=0)
+    effort: float = Field(0.1, ge=0)
+
+
+class Scenario(Settings):
+    """A feeder, its inverters and communication, and how episodes are drawn."""
+
+    format_version: Literal[1] = 1
+    name: str = Field("custom", min_length=1)
+    description: str = ""
+    step_s: float = Field(0.5, ge=0.001, le=3600)
+    steps: int = Field(600, ge=1, le=MAX_STEPS)
+    """The length of an episode."""
+    split: Literal["train", "validation", "test"] = "train"
+    """Which of three disjoint sets of episodes the seeds pick from."""
+    feeder: Feeder
+    solar: Solar = Solar()
+    sun: Sun = Sun()
+    demand: Demand = Demand()
+    limits: Limits = Limits()
+    communication: Communication = Communication()
+    sensing: Sensing = Sensing()
+    faults: tuple[Fault, ...] = ()
+    reward: RewardWeights = RewardWeights()
+
+    def updated(self, **changes: Any) -> "Scenario":
+        """A validated copy with changes. A dict changes only its own keys of a section.
+
+        >>> scenario.updated(steps=100, communication={"packet_loss": 0.2})
+        """
+        from feedergym.envs.scenarios.validation import validate
+
+        values = dict(self)
+        for key, change in changes.items():
+            section = values.get(key)
+            merge = isinstance(change, dict) and isinstance(section, Settings)
+            values[key] = dict(values[key]) | change if merge else change
+        return validate(values, f"scenario {self.name!r}")

@@ -1,0 +1,175 @@
+"""A scenario made concrete: the solved feeder, its inverters, communication and profiles."""
+
+import functools
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from feedergym.envs.comms.plan import Plan, make_plan
+from feedergym.envs.grid import datasets
+from feedergym.envs.grid.arrays import Floats, Ints, Mask
+from feedergym.envs.grid.engine import Circuit
+from feedergym.envs.grid.errors import InputError
+from feedergym.envs.grid.feeder import Feeder as SolvedFeeder
+from feedergym.envs.grid.feeder import load_feeder
+from feedergym.envs.grid.generator import generate
+from feedergym.envs.grid.metro import generate_metro
+from feedergym.envs.grid.network import Inverters, Network
+from feedergym.envs.grid.reader import parse_commands, read_script
+from feedergym.envs.grid.script import Script
+from feedergym.envs.grid.sensitivity import Sensitivity
+from feedergym.envs.names import indices_of
+from feedergym.envs.scenarios.placement import place_inverters, placement_of
+from feedergym.envs.scenarios.profiles import Profiles
+from feedergym.envs.scenarios.scenario import Feeder, Limits, Scenario
+from feedergym.envs.sizes import MAX_AGENTS, MAX_DELAY_STEPS, MAX_NODES, require_within
+
+EXCUSED_MARGIN_PU = 0.01
+"""How far inside the limit an excused node's base-case voltage is reported."""
+
+
+@dataclass(frozen=True, eq=False)
+class World:
+    """All that a scenario's episodes share. It is read-only, and pickles without reference to any file.
+
+    Attributes:
+        base_voltage_pu: (nodes,) Judged voltages without PV, at the load where the controls were settled.
+        monitored: (nodes,) The nodes held to the limits.
+        allowance_pu: (nodes, 2) How much of a high and of a low voltage is excused; see `Limits`.
+        faulty: The agent that each of the scenario's faults strikes.
+        notes: What was assumed or left out, in words for the user.
+    """
+
+    scenario: Scenario
+    circuit: Circuit = field(repr=False)
+    base_voltage_pu: Floats = field(repr=False)
+    monitored: Mask = field(repr=False)
+    allowance_pu: Floats = field(repr=False)
+    sensitivity: Sensitivity = field(repr=False)
+    plan: Plan = field(repr=False)
+    profiles: Profiles = field(repr=False)
+    faulty: Ints = field(repr=False)
+    notes: tuple[str, ...] = field(repr=False)
+
+    def __deepcopy__(self, memo: dict[int, object]) -> "World":
+        return self  # Gymnasium deep-copies constructor arguments.
+
+    @property
+    def network(self) -> Network:
+        return self.circuit.network
+
+    @property
+    def inverters(self) -> Inverters:
+        return self.circuit.inverters
+
+    @property
+    def checksums(self) -> dict[str, str]:
+        """SHA-256 of every feeder and profile file that was read."""
+        return self.circuit.script.checksums | self.profiles.checksums
+
+    @property
+    def base_violations(self) -> Ints:
+        """The monitored nodes that are outside the limits without any PV, worst first."""
+        excess = _excess_pu(self.base_voltage_pu, self.scenario.limits).max(axis=1)
+        nodes = np.flatnonzero(self.monitored & (excess > 0))
+        return nodes[np.argsort(-excess[nodes], kind="stable")]
+
+
+def build_world(scenario: Scenario) -> World:
+    """Load and settle the feeder, place the inverters and lay out the communication."""
+    links = scenario.communication
+    require_within(
+        "steps of delay",
+        max(links.node_delay_s, links.cluster_delay_s) / scenario.step_s,
+        MAX_DELAY_STEPS,
+        "Shorten communication.node_delay_s and cluster_delay_s, or lengthen step_s.",
+    )
+    feeder, sensitivity = _solve(_Source(feeder_script(scenario.feeder)), scenario.demand.scale)
+    network = feeder.network
+    monitored = _monitored(network, scenario.limits)
+    inverters = place_inverters(scenario.solar, network, sensitivity, feeder.voltage_pu, monitored)
+    require_within("agents", len(inverters), MAX_AGENTS, "Lower solar.count.")
+    live = scenario.feeder.controls == "live"
+    circuit = Circuit(feeder.script, network, inverters, live, scenario.step_s, scenario.demand.scale)
+
+    allowance = np.zeros((len(network.nodes), 2))
+    if scenario.limits.excuse_base_case:
+        excess = _excess_pu(feeder.voltage_pu, scenario.limits)
+        # A controller's margin would otherwise chase a node that stands at the limit without PV.
+        allowance = np.where(excess > 0, excess + EXCUSED_MARGIN_PU, np.maximum(excess + 0.003, 0))
+    influential = np.argmax(sensitivity.own(inverters.ports)[0] * inverters.peak_kw)
+    faulty = [fault.inverter or inverters.names[influential] for fault in scenario.faults]
+    sun, demand = scenario.sun.embedded(Path()), scenario.demand.embedded(Path())
+    return World(
+        scenario=scenario.model_copy(update={"sun": sun, "demand": demand}),
+        circuit=circuit,
+        base_voltage_pu=feeder.voltage_pu,
+        monitored=monitored,
+        allowance_pu=allowance,
+        sensitivity=sensitivity,
+        plan=make_plan(circuit, links, scenario.sensing, monitored, allowance),
+        profiles=Profiles(
+            sun, demand, network, inverters, scenario.steps * scenario.step_s, scenario.step_s, scenario.split
+        ),
+        faulty=indices_of(faulty, inverters.names, "inverter", "faults"),
+        notes=feeder.script.notes + _pv_notes(scenario, network, inverters),
+    )
+
+
+def feeder_script(feeder: Feeder) -> Script:
+    """The circuit that a scenario names, with its changes."""
+    if feeder.path is not None:
+        script = read_script(Path(feeder.path))
+    elif feeder.public is not None:
+        script = datasets.feeder_script(feeder.public)
+    elif feeder.design is not None:
+        script = generate(feeder.design)
+    else:
+        script = generate_metro(scale=feeder.metro_scale or 1.0)
+    if feeder.commands:
+        return script.extended(*parse_commands(feeder.commands, "feeder.commands", None).commands)
+    return script
+
+
+@dataclass(frozen=True)
+class _Source:
+    """A script as a cache key."""
+
+    script: Script
+
+    def __hash__(self) -> int:
+        return hash(self.script.commands)
+
+
+@functools.lru_cache(maxsize=3)
+def _solve(source: _Source, load_scale: float) -> tuple[SolvedFeeder, Sensitivity]:
+    feeder = load_feeder(source.script, load_scale)
+    require_within("nodes", len(feeder.network.nodes), MAX_NODES, "Split the circuit at a substation.")
+    return feeder, Sensitivity(feeder.network)
+
+
+def _excess_pu(voltage_pu: Floats, limits: Limits) -> Floats:
+    return np.column_stack([voltage_pu - limits.v_max_pu, limits.v_min_pu - voltage_pu])
+
+
+def _monitored(network: Network, limits: Limits) -> Mask:
+    buses = ~network.buses.substation
+    if limits.monitored == "customers":
+        buses = buses & np.isin(np.arange(len(buses)), network.loads.ports.bus)
+    buses[indices_of(limits.excluded_buses, network.buses.names, "bus", "limits.excluded_buses")] = False
+    monitored = network.nodes.live & buses[network.nodes.bus]
+    if not monitored.any():
+        raise InputError(
+            "No node is monitored. The feeder needs energised buses past its substation that [limits] keeps."
+        )
+    return monitored
+
+
+def _pv_notes(scenario: Scenario, network: Network, inverters: Inverters) -> tuple[str, ...]:
+    unused = sorted(set(network.pv.names) - set(inverters.names))
+    if not unused:
+        return ()
+    existing = placement_of(scenario.solar, network) == "existing"
+    reason = "they are dead or have no rating" if existing else 'solar.placement is not "existing"'
+    return (f"{len(unused)} of the model's PV systems, such as {unused[0]}, are left out: {reason}.",)
