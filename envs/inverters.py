@@ -1,0 +1,61 @@
+"""From actions to the real and reactive power that inverters deliver."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from feedergym.envs.grid.arrays import Floats, Mask
+
+
+class Fleet(NamedTuple):
+    """The inverters of a batch; each array is (batch, agents).
+
+    Attributes:
+        setpoints: (batch, agents, 2) Reactive utilisation and curtailment, as applied.
+        effort: Sum of the squared changes of both in the last step.
+        stuck: Which inverters ignore their actions.
+    """
+
+    setpoints: Floats
+    available_kw: Floats
+    available_change_kw: Floats
+    p_kw: Floats
+    q_kvar: Floats
+    reactive_limit_kvar: Floats
+    effort: Floats
+    stuck: Mask
+
+
+def new_fleet(batch: int, agents: int) -> Fleet:
+    """Idle inverters."""
+    available, change, p, q, limit, effort = np.zeros((6, batch, agents))
+    return Fleet(
+        np.zeros((batch, agents, 2)), available, change, p, q, limit, effort, np.zeros((batch, agents), bool)
+    )
+
+
+@njit(cache=True, nogil=True)
+def dispatch(
+    fleet: Fleet, actions: Floats, sun_pu: Floats, peak_kw: Floats, rating_kva: Floats, episodes: Mask
+) -> None:
+    """Apply actions: ``P = (1 - curtailment) P_available`` and ``Q = utilisation sqrt(S^2 - P^2)``."""
+    for e in range(len(episodes)):
+        if not episodes[e]:
+            continue
+        for a in range(len(peak_kw)):
+            utilisation, curtailment = fleet.setpoints[e, a, 0], fleet.setpoints[e, a, 1]
+            if not fleet.stuck[e, a]:
+                utilisation = min(max(actions[e, a, 0], -1.0), 1.0)
+                curtailment = min(max(actions[e, a, 1], 0.0), 1.0)
+            first, second = utilisation - fleet.setpoints[e, a, 0], curtailment - fleet.setpoints[e, a, 1]
+            fleet.effort[e, a] = first * first + second * second
+            fleet.setpoints[e, a, 0], fleet.setpoints[e, a, 1] = utilisation, curtailment
+            available = min(sun_pu[e, a] * peak_kw[a], rating_kva[a])
+            fleet.available_change_kw[e, a] = available - fleet.available_kw[e, a]
+            fleet.available_kw[e, a] = available
+            power = available * (1.0 - curtailment)
+            limit = math.sqrt(max(rating_kva[a] * rating_kva[a] - power * power, 0.0))
+            fleet.p_kw[e, a], fleet.q_kvar[e, a] = power, utilisation * limit
+            fleet.reactive_limit_kvar[e, a] = limit

@@ -1,0 +1,96 @@
+"""The PettingZoo environment."""
+
+from typing import Any, Literal
+
+import numpy as np
+from gymnasium.spaces import Box
+from pettingzoo import ParallelEnv
+
+from feedergym.envs import interface
+from feedergym.envs.grid.arrays import Floats32
+from feedergym.envs.grid.errors import InputError
+from feedergym.envs.single import VoltageControlEnv
+
+_Infos = dict[str, dict[str, Any]]
+
+
+class ParallelVoltageControl(ParallelEnv):
+    """`VoltageControlEnv` with a dict entry for each inverter. See `parallel_env`."""
+
+    metadata = {"name": "feedergym_voltage_control_v0", **VoltageControlEnv.metadata}  # noqa: RUF012
+
+    def __init__(self, *args: Any, rewards: Literal["agent", "team"] = "agent", **kwargs: Any) -> None:
+        if rewards not in ("agent", "team"):
+            raise InputError(f'rewards is {rewards!r}. Use "agent" or "team".')
+        self._team = rewards == "team"
+        self._env = env = VoltageControlEnv(*args, **kwargs)
+        self.scenario, self.world, self.simulation = env.scenario, env.world, env.simulation
+        self.render_mode, self.state_space = env.render_mode, env.state_space
+        self.possible_agents = list(env.agent_names)
+        self.agents: list[str] = []
+        self._observation_spaces: dict[str, Box] = {}
+        self._action_spaces: dict[str, Box] = {}
+
+    # Each agent has its own spaces, so that they seed apart; with 42,000 agents, only those asked for.
+    def observation_space(self, agent: str) -> Box:
+        if agent not in self._observation_spaces:
+            self._observation_spaces[agent] = interface.observation_box()
+        return self._observation_spaces[agent]
+
+    def action_space(self, agent: str) -> Box:
+        if agent not in self._action_spaces:
+            self._action_spaces[agent] = interface.action_box()
+        return self._action_spaces[agent]
+
+    def reset(
+        self, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[dict[str, Floats32], _Infos]:
+        rows, info = self._env.reset(seed=seed)
+        self.agents = list(self.possible_agents)
+        return dict(zip(self.agents, rows, strict=True)), self._infos(info, 0.0)
+
+    def step(
+        self, actions: dict[str, Any]
+    ) -> tuple[dict[str, Floats32], dict[str, float], dict[str, bool], dict[str, bool], _Infos]:
+        agents = self.possible_agents
+        rows, reward, terminated, truncated, info = self._env.step(self._stacked(actions))
+        rewards = [reward] * len(agents) if self._team else self.simulation.agent_rewards()[0].tolist()
+        if terminated or truncated:
+            self.agents = []
+        return (
+            dict(zip(agents, rows, strict=True)),
+            dict(zip(agents, rewards, strict=True)),
+            dict.fromkeys(agents, terminated),
+            dict.fromkeys(agents, truncated),
+            self._infos(info, reward),
+        )
+
+    def state(self) -> Floats32:
+        return self._env.state()
+
+    def render(self) -> Any:
+        return self._env.render()
+
+    def close(self) -> None:
+        self._env.close()
+
+    def _infos(self, info: dict[str, Any], team_reward: float) -> _Infos:
+        return {agent: {**info, "team_reward": team_reward} for agent in self.possible_agents}
+
+    def _stacked(self, actions: dict[str, Any]) -> Any:
+        if not isinstance(actions, dict):
+            raise InputError(
+                f"Actions must be a dict with an entry for each agent, not {type(actions).__name__}."
+            )
+        unknown = actions.keys() - set(self.possible_agents)
+        if unknown:
+            raise InputError(f"There is an action for {unknown.pop()!r}, which is not in possible_agents.")
+        for agent in self.agents:
+            if agent not in actions:
+                raise InputError(f"The action of agent {agent!r} is missing. Every agent acts in every step.")
+            if np.shape(actions[agent]) != (2,):
+                raise InputError(
+                    f"The action of agent {agent!r} has shape {np.shape(actions[agent])}, and must have "
+                    "shape (2,): reactive_utilisation and curtailment."
+                )
+        return [actions[agent] for agent in self.agents]

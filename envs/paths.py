@@ -1,0 +1,60 @@
+"""The impedance that two nodes share on their way to the source, in logarithmic time."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from feedergym.envs.comms.inference import feeding_order
+from feedergym.envs.grid.arrays import Floats, Ints
+from feedergym.envs.grid.network import Network
+
+
+class Paths(NamedTuple):
+    """The node forest cut into heavy paths, each of which follows the child with the most descendants.
+
+    Attributes:
+        top: The first node of each node's path.
+        depth: Number of nodes above.
+        impedance_pu: (nodes, 2) Resistance and reactance from the source.
+    """
+
+    parent: Ints
+    top: Ints
+    depth: Ints
+    impedance_pu: Floats
+
+
+def source_paths(network: Network) -> Paths:
+    """Prepare `meeting_node`."""
+    order, parent = feeding_order(network).tolist(), network.nodes.parent.tolist()
+    fed = [node for node in order if parent[node] >= 0]
+    size, heavy = [1] * len(parent), [-1] * len(parent)
+    for node in reversed(fed):
+        above = parent[node]
+        size[above] += size[node]
+        if heavy[above] < 0 or size[node] > size[heavy[above]]:
+            heavy[above] = node
+    own = network.nodes.impedance_pu
+    total = (np.abs(own.real) + 1j * np.abs(own.imag) + (1 + 1j) * 1e-12).tolist()
+    top, depth = list(range(len(parent))), [0] * len(parent)
+    for node in fed:
+        above = parent[node]
+        top[node] = top[above] if heavy[above] == node else node
+        depth[node] = depth[above] + 1
+        total[node] += total[above]
+    return Paths(
+        network.nodes.parent, np.array(top), np.array(depth), np.array(total).view(float).reshape(-1, 2)
+    )
+
+
+@njit(cache=True, nogil=True)
+def meeting_node(parent: Ints, top: Ints, depth: Ints, first: int, second: int) -> int:
+    """The last node that both nodes' paths from the source share; -1 on different phases or sources."""
+    while top[first] != top[second]:
+        if depth[top[first]] < depth[top[second]]:
+            first, second = second, first
+        first = parent[top[first]]
+        if first < 0:
+            return -1
+    return first if depth[first] < depth[second] else second

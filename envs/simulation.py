@@ -1,0 +1,233 @@
+"""The simulation core: a batch of independent episodes of one world."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+
+from feedergym.envs.comms.layer import Layer, episode_bytes
+from feedergym.envs.grid.arrays import Floats, Mask
+from feedergym.envs.grid.engine import Engine, Solution
+from feedergym.envs.grid.errors import InputError, PowerFlowError
+from feedergym.envs.grid.export import final_script
+from feedergym.envs.grid.opendss_engine import OpenDSSEngine
+from feedergym.envs.inverters import dispatch, new_fleet
+from feedergym.envs.observation import Observer
+from feedergym.envs.reward import AT, INFO, Outcome, RewardFunction, Scoring, agent_rewards, score
+from feedergym.envs.scenarios.profiles import Conditions
+from feedergym.envs.scenarios.world import World
+from feedergym.envs.sizes import MAX_DELAY_BYTES, MAX_ENVIRONMENT_NODES, MAX_ENVIRONMENTS, require_within
+
+EngineName = Literal["opendss", "batched"]
+FAILURE = "the power flow did not converge"
+
+
+class EngineWarning(UserWarning):
+    """The batched engine cannot represent a scenario, which runs on OpenDSS instead."""
+
+
+def require_room(world: World, batch: int) -> None:
+    """Refuse a batch that is too large, before it is allocated."""
+    fewer = "Use fewer environments"
+    require_within("environments", batch, MAX_ENVIRONMENTS, f"{fewer}.")
+    require_within(
+        "environments x nodes", batch * len(world.network.nodes), MAX_ENVIRONMENT_NODES, f"{fewer}."
+    )
+    require_within(
+        "bytes of delay buffers",
+        batch * episode_bytes(world.plan),
+        MAX_DELAY_BYTES,
+        f"{fewer}, or shorter delays.",
+    )
+
+
+def _make_engine(world: World, batch: int, name: str) -> tuple[Engine, EngineName]:
+    if name == "batched":
+        from feedergym.envs.grid.batched_engine import BatchedEngine, Unsupported
+
+        try:
+            return BatchedEngine(world.circuit, batch), "batched"
+        except Unsupported as reason:
+            warnings.warn(
+                f"{world.scenario.name} runs on OpenDSS, which is slower: {reason}", EngineWarning, 3
+            )
+    elif name != "opendss":
+        raise InputError(f'There is no engine {name!r}. Use "opendss" or "batched".')
+    return OpenDSSEngine(world.circuit, batch), "opendss"
+
+
+class Simulation:
+    """Steps any subset of a batch of episodes. Its arrays are overwritten in place.
+
+    Attributes:
+        seeds: The seed of each episode.
+        steps: (batch,) Steps since each reset.
+        summary: (batch, len(`INFO`))
+        reward: (batch,) The team's reward for the last step.
+        failed: (batch,) Whether the last power flow did not converge, which ends the episode.
+        load_scale: (batch, loads) The multipliers in the last solve.
+        voltage_pu: (batch, nodes) The true voltages.
+    """
+
+    def __init__(
+        self,
+        world: World,
+        batch: int = 1,
+        engine: EngineName = "opendss",
+        reward: RewardFunction | None = None,
+    ) -> None:
+        require_room(world, batch)
+        if reward is not None and not callable(reward):
+            raise InputError(
+                f"reward_function must be callable, not {reward!r}. For weights, pass reward={{...}}."
+            )
+        self.world = world
+        self.engine, self.engine_name = _make_engine(world, batch, engine)
+        self.conditions = Conditions(world.profiles, batch)
+        self.fleet = new_fleet(batch, len(world.inverters))
+        self.layer = Layer(world.plan, batch, len(world.network.nodes))
+        self.observer = Observer(world, batch)
+        self.seeds = [0] * batch
+        self.steps = np.zeros(batch, dtype=np.int64)
+        self.summary = np.zeros((batch, len(INFO)))
+        self.reward = np.zeros(batch)
+        self.failed = np.zeros(batch, dtype=bool)
+        self.load_scale = np.ones((batch, len(world.network.loads)))
+        self.voltage_pu = np.tile(world.base_voltage_pu, (batch, 1))
+        self._scoring = Scoring.of(world)
+        self._reward_function = reward
+        self._custom_rewards = np.zeros_like(self.fleet.p_kw)
+        self._greatest_cost = np.zeros(batch)
+
+    @property
+    def truncated(self) -> Mask:
+        """(batch,) Whether each episode has run its length."""
+        return (self.steps >= self.world.scenario.steps) & ~self.failed
+
+    def reset(self, seeds: Sequence[int], episodes: Mask) -> None:
+        """Start these episodes, with one seed each, at t = 0 with no control applied.
+
+        Raises:
+            PowerFlowError: If the feeder has no solution at that point.
+        """
+        for episode, seed in zip(np.flatnonzero(episodes), seeds, strict=True):
+            self.conditions.reset(episode, seed)
+            self.seeds[episode] = seed
+        self.steps[episodes] = self.fleet.setpoints[episodes] = 0
+        self._greatest_cost[episodes] = self._scoring.greatest_cost
+        self.engine.reset(episodes)
+        solution = self._solve(np.zeros_like(self.fleet.setpoints), episodes)
+        self.failed[episodes] = ~solution.converged[episodes]
+        if self.failed[episodes].any():
+            seed = seeds[int(self.failed[episodes].argmax())]
+            raise PowerFlowError(
+                f"{self.world.scenario.name}, seed {seed}: {FAILURE} at the start of the episode. The feeder "
+                "cannot carry this much PV or load: lower solar.penetration or demand.scale."
+            )
+        self.fleet.available_change_kw[episodes] = 0
+        split = self.world.scenario.split.encode()
+        keys = [np.random.SeedSequence([seed, *split]).generate_state(2).view(np.int64)[0] for seed in seeds]
+        self.layer.reset(np.array(keys), solution.voltage_pu, episodes)
+        self._finish(solution, episodes)
+        self.reward[episodes] = self._custom_rewards[episodes] = 0
+        self.summary[episodes, AT["reward_violation"] : AT["reward_failure"]] = 0
+
+    def step(self, actions: Floats, episodes: Mask) -> None:
+        """Advance these episodes by one step.
+
+        Args:
+            actions: (batch, agents, 2) Finite, C-contiguous float64.
+        """
+        self.steps += episodes
+        solution = self._solve(actions, episodes)
+        failed = episodes > solution.converged
+        if failed.any():
+            self._fail(failed)
+            episodes = episodes & ~failed
+        self.layer.step(self.fleet.setpoints, solution.voltage_pu, self.steps, episodes)
+        self._finish(solution, episodes)
+        if self._reward_function is not None:
+            self._apply(self._reward_function, episodes)
+
+    def agent_rewards(self) -> Floats:
+        """(batch, agents) Each agent's reward for the last step."""
+        if self._reward_function is not None:
+            return self._custom_rewards.copy()
+        return agent_rewards(self._scoring, self.fleet, self.world.inverters.peak_kw, self.summary)
+
+    def state(self) -> Floats:
+        """(batch, monitored nodes + 3 agents) The truth: voltages in pu, then available, P and Q over rating."""
+        fleet, rating = self.fleet, self.world.inverters.rating_kva
+        voltage = np.minimum(self.voltage_pu[:, self._scoring.monitored], 2.0)
+        return np.hstack([voltage, fleet.available_kw / rating, fleet.p_kw / rating, fleet.q_kvar / rating])
+
+    def final_script(self, episode: int = 0) -> str:
+        """An OpenDSS script that rebuilds the episode's last operating point, even one that failed."""
+        return final_script(
+            self.world.circuit,
+            self.load_scale[episode],
+            self.fleet.p_kw[episode],
+            self.fleet.q_kvar[episode],
+            self.engine.control_commands(episode),
+        )
+
+    def close(self) -> None:
+        """Free the engine."""
+        self.engine.close()
+
+    def _solve(self, actions: Floats, episodes: Mask) -> Solution:
+        world, fleet = self.world, self.fleet
+        time_s = self.steps * world.scenario.step_s
+        if len(world.faulty):
+            self._strike(time_s)
+        self.load_scale, sun_pu = self.conditions.sample(time_s, episodes)
+        dispatch(fleet, actions, sun_pu, world.inverters.peak_kw, world.inverters.rating_kva, episodes)
+        solution = self.engine.solve(self.load_scale, fleet.p_kw, fleet.q_kvar, episodes)
+        self.voltage_pu = solution.voltage_pu
+        return solution
+
+    def _strike(self, time_s: Floats) -> None:
+        stuck, offset = self.fleet.stuck, self.layer.readings.false_offset_pu
+        stuck[:, self.world.faulty] = offset[:, self.world.faulty] = False
+        for fault, agent in zip(self.world.scenario.faults, self.world.faulty, strict=True):
+            active = (time_s >= fault.start_s) & (time_s < fault.end_s)
+            if fault.kind == "stuck":
+                stuck[:, agent] |= active
+            else:
+                offset[:, agent] += fault.offset_pu * active
+
+    def _finish(self, solution: Solution, episodes: Mask) -> None:
+        layer = self.layer
+        self.observer.observe(layer, self.fleet, self.steps, episodes)
+        score(
+            self._scoring, solution, self.fleet, self.steps, layer.mail.delivered, layer.readings.error_pu,
+            episodes, self.summary, self.reward,
+        )  # fmt: skip
+
+    def _fail(self, episodes: Mask) -> None:
+        """Charge more than the worst possible cost of this step and all that remain."""
+        remaining = self.world.scenario.steps - self.steps[episodes] + 1
+        self.failed |= episodes
+        self.reward[episodes] = -(self._greatest_cost[episodes] + 1) * remaining
+        self._custom_rewards[episodes] = self.reward[episodes, None]
+        self.summary[episodes, AT["reward_violation"] :] = 0
+        self.summary[episodes, AT["reward_failure"]] = self.reward[episodes]
+        self.summary[episodes, AT["time_s"]] = self.steps[episodes] * self.world.scenario.step_s
+
+    def _apply(self, function: RewardFunction, episodes: Mask) -> None:
+        fleet = self.fleet
+        for e in np.flatnonzero(episodes):
+            arrays = fleet.available_kw[e], fleet.p_kw[e], fleet.q_kvar[e], *fleet.setpoints[e].T
+            available, p, q, utilisation, curtailment = (array.copy() for array in arrays)
+            info = dict(zip(INFO, self.summary[e].tolist(), strict=True))
+            voltage = self.voltage_pu[e, self._scoring.monitored]
+            result = function(Outcome(voltage, available, p, q, utilisation, curtailment, info))
+            value = np.asarray(result, dtype=float)
+            if value.shape not in ((), p.shape) or not np.isfinite(value).all():
+                raise InputError(
+                    f"The reward function returned {result!r}. It must return one finite number, or one for "
+                    f"each of the {len(p)} agents."
+                )
+            self.reward[e], self._custom_rewards[e] = value.mean(), value
+            self._greatest_cost[e] = max(self._greatest_cost[e], -value.min())

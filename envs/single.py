@@ -1,0 +1,109 @@
+"""The Gymnasium environment."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from feedergym.envs import interface
+from feedergym.envs.features import FEATURES
+from feedergym.envs.grid.arrays import Floats32
+from feedergym.envs.reward import INFO, RewardFunction
+from feedergym.envs.scenarios.files import ScenarioLike
+from feedergym.envs.scenarios.world import World
+from feedergym.envs.simulation import FAILURE, EngineName, Simulation
+
+_ONE = np.ones(1, dtype=bool)
+
+
+class VoltageControlEnv(gym.Env[Floats32, Floats32]):
+    """Keep a feeder's voltages within limits with its solar inverters, curtailing as little as possible.
+
+    **Spaces.** An observation is (agents, features), a row of `FEATURES` for each inverter. An action is
+    (agents, 2): reactive utilisation in [-1, 1], negative to absorb, and curtailment, of which values below 0
+    mean none. A zero action means no reactive power and no curtailment.
+
+    **Reward.** Minus the weighted costs of violation, curtailment, losses and effort, each in ``info``.
+
+    **Start.** The seed picks the day, the hour, the clouds, the loads and the packet losses.
+
+    **End.** Truncated after the scenario's `steps`. Terminated if a power flow does not converge:
+    ``info["failure"]`` says so, the observation and voltages stay those of the step before, and the reward is
+    worse than that of any way of going on.
+
+    Args:
+        scenario: A built-in name, a TOML file, an OpenDSS master file or a `Scenario`.
+        render_mode: ``"rgb_array"`` or ``"ansi"``.
+        engine: ``"opendss"`` or ``"batched"``.
+        reward_function: Replaces the reward; see `Outcome`.
+        changes: Changes to the scenario, such as ``split="test"`` or ``reward={"losses": 0}``.
+    """
+
+    metadata = {"render_modes": interface.RENDER_MODES, "render_fps": 10}  # noqa: RUF012
+    features = FEATURES
+
+    def __init__(
+        self,
+        scenario: ScenarioLike | World = "suburb",
+        render_mode: str | None = None,
+        engine: EngineName = "opendss",
+        reward_function: RewardFunction | None = None,
+        **changes: Any,
+    ) -> None:
+        self.render_mode = interface.checked_render_mode(render_mode)
+        self.world = interface.world_of(scenario, changes)
+        self.scenario = self.world.scenario
+        self.agent_names = self.world.inverters.names
+        self.simulation = Simulation(self.world, 1, engine, reward_function)
+        self.observation_space = interface.observation_box(len(self.agent_names))
+        self.action_space = interface.action_box(len(self.agent_names))
+        self.state_space = interface.state_box(self.world)
+        self._running = False
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Floats32, dict[str, Any]]:
+        super().reset(seed=seed)
+        self._running = False
+        self.simulation.reset([interface.episode_seed(seed, self.np_random)], _ONE)
+        self._running = True
+        return self.simulation.observer.rows[0].copy(), self._info()
+
+    def step(self, action: Floats32) -> tuple[Floats32, float, bool, bool, dict[str, Any]]:
+        if not self._running:
+            raise gym.error.ResetNeeded("No episode is running. Call reset() before step().")
+        simulation = self.simulation
+        simulation.step(
+            interface.checked_actions(action, (len(self.agent_names), 2), self.agent_names)[None], _ONE
+        )
+        failed = bool(simulation.failed[0])
+        truncated = not failed and int(simulation.steps[0]) >= self.scenario.steps
+        self._running = not (failed or truncated)
+        return (
+            simulation.observer.rows[0].copy(),
+            float(simulation.reward[0]),
+            failed,
+            truncated,
+            self._info(),
+        )
+
+    def state(self) -> Floats32:
+        """The truth, for a centralised critic: monitored voltages in pu, then available, P and Q over rating."""
+        return self.simulation.state()[0].astype(np.float32)
+
+    def render(self) -> Any:
+        if self.render_mode is None:
+            return None
+        from feedergym.envs.rendering import render
+
+        return render(self.simulation, 0, self.render_mode)
+
+    def close(self) -> None:
+        self._running = False
+        self.simulation.close()
+
+    def _info(self) -> dict[str, Any]:
+        info: dict[str, Any] = dict(zip(INFO, self.simulation.summary[0].tolist(), strict=True))
+        if self.simulation.failed[0]:
+            info["failure"] = FAILURE
+        return info

@@ -1,0 +1,198 @@
+"""The native vector environment."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.utils.seeding import np_random
+from gymnasium.vector import AutoresetMode, VectorEnv
+
+from feedergym.envs import interface
+from feedergym.envs.features import FEATURES
+from feedergym.envs.grid.arrays import Floats, Floats32, Mask
+from feedergym.envs.grid.errors import InputError
+from feedergym.envs.reward import INFO, RewardFunction
+from feedergym.envs.scenarios.files import ScenarioLike
+from feedergym.envs.scenarios.world import World
+from feedergym.envs.simulation import FAILURE, EngineName, Simulation, require_room
+from feedergym.envs.single import VoltageControlEnv
+
+
+class VoltageControlVectorEnv(VectorEnv):
+    """Many independent episodes of `VoltageControlEnv`, stepped as one batch.
+
+    Environment *i* after ``reset(seed=s)`` runs the episodes of a single environment after
+    ``reset(seed=s + i)``, whatever the number of environments or threads.
+
+    Args:
+        engine: ``"batched"`` falls back to OpenDSS, with an `EngineWarning`, where it must.
+        threads: Each steps its own share of the batch.
+        autoreset_mode: Any of Gymnasium's three.
+
+    The other arguments are those of `VoltageControlEnv`.
+    """
+
+    metadata = {**VoltageControlEnv.metadata, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
+    features = FEATURES
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        scenario: ScenarioLike | World = "suburb",
+        render_mode: str | None = None,
+        engine: EngineName = "batched",
+        reward_function: RewardFunction | None = None,
+        threads: int = 1,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        max_episode_steps: int | None = None,
+        **changes: Any,
+    ) -> None:
+        for name, count in ("num_envs", num_envs), ("threads", threads):
+            if not isinstance(count, int | np.integer) or count < 1:
+                raise InputError(f"{name} is {count!r}, and must be a whole number of 1 or more.")
+        if max_episode_steps is not None:
+            changes["steps"] = max_episode_steps
+        self.num_envs = num_envs
+        self.render_mode = interface.checked_render_mode(render_mode)
+        self.metadata = {**self.metadata, "autoreset_mode": AutoresetMode(autoreset_mode)}
+        self.world = interface.world_of(scenario, changes)
+        self.scenario = self.world.scenario
+        self.agent_names = self.world.inverters.names
+        require_room(self.world, num_envs)
+        edges = np.linspace(0, num_envs, min(threads, num_envs) + 1).astype(int).tolist()
+        self._shares = list(map(slice, edges[:-1], edges[1:]))
+        self.simulations: list[Simulation] = []
+        for share in self._shares:
+            self.simulations.append(Simulation(self.world, share.stop - share.start, engine, reward_function))
+            engine = self.simulations[0].engine_name
+        self.engine_name = engine
+
+        agents = len(self.agent_names)
+        self.single_observation_space = interface.observation_box(agents)
+        self.single_action_space = interface.action_box(agents)
+        self.observation_space = interface.observation_box(num_envs, agents)
+        self.action_space = interface.action_box(num_envs, agents)
+        self._generators: list[np.random.Generator | None] = [None] * num_envs
+        self._ended = np.zeros(num_envs, dtype=bool)
+        self._started = np.zeros(num_envs, dtype=bool)
+        self._pool: ThreadPoolExecutor | None = None
+
+    def reset(
+        self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Floats32, dict[str, Any]]:
+        """Start every episode, or those in ``options["reset_mask"]``."""
+        if seed is None:
+            seeds: Sequence[int | None] = [None] * self.num_envs
+        elif isinstance(seed, int | np.integer):
+            super().reset(seed=int(seed))
+            seeds = range(seed, seed + self.num_envs)
+        else:
+            seeds = [None if one is None else int(one) for one in seed]
+        episodes = np.array((options or {}).get("reset_mask", [True] * self.num_envs), dtype=bool)
+        if len(seeds) != self.num_envs or episodes.shape != (self.num_envs,):
+            raise InputError(f"A list of seeds and a reset_mask must each have {self.num_envs} entries.")
+        self._restart(episodes, seeds)
+        return self._observations(), self._infos(episodes)
+
+    def step(self, actions: Floats32) -> tuple[Floats32, Floats, Mask, Mask, dict[str, Any]]:
+        mode = self.metadata["autoreset_mode"]
+        if not self._started.all() or (mode == AutoresetMode.DISABLED and self._ended.any()):
+            raise gym.error.ResetNeeded("An episode is not running. Call reset() before step().")
+        shape = (self.num_envs, len(self.agent_names), 2)
+        checked, running = interface.checked_actions(actions, shape, self.agent_names), ~self._ended
+        observations = np.empty((*shape[:2], len(FEATURES)), dtype=np.float32)
+
+        def advance(simulation: Simulation, share: slice) -> None:
+            if running[share].any():
+                simulation.step(checked[share], running[share])
+            observations[share] = simulation.observer.rows
+
+        if not running.all():
+            self._restart(~running)
+        self._each(advance)
+        reward, terminated, truncated = map(self._gather, ("reward", "failed", "truncated"))
+        infos = self._infos(np.ones(self.num_envs, dtype=bool))
+        self._ended = ended = terminated | truncated
+        if mode == AutoresetMode.SAME_STEP and ended.any():
+            final = np.full(self.num_envs, None, dtype=object)
+            for episode in np.flatnonzero(ended):
+                final[episode] = observations[episode]
+            last = {"final_obs": final, "_final_obs": ended.copy()}
+            last |= {"final_info": self._infos(ended), "_final_info": ended.copy()}
+            self._restart(ended.copy())
+            observations, infos = self._observations(), self._infos(np.ones(self.num_envs, dtype=bool)) | last
+        return observations, reward, terminated, truncated, infos
+
+    def agent_rewards(self) -> Floats:
+        """(environments, agents) Each agent's reward for the last step; 0 where it was a reset."""
+        return np.concatenate([simulation.agent_rewards() for simulation in self.simulations])
+
+    def state(self) -> Floats32:
+        """`VoltageControlEnv.state` of each environment."""
+        return np.concatenate([simulation.state() for simulation in self.simulations], dtype=np.float32)
+
+    def render(self) -> Any:
+        if self.render_mode is None:
+            return None
+        from feedergym.envs.rendering import render
+
+        return tuple(
+            render(one, e, self.render_mode) for one in self.simulations for e in range(len(one.steps))
+        )
+
+    def close_extras(self, **kwargs: Any) -> None:
+        if getattr(self, "_pool", None):
+            self._pool.shutdown()  # type: ignore[union-attr]
+        for simulation in getattr(self, "simulations", ()):
+            simulation.close()
+        self._started = np.zeros(1, dtype=bool)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_pool": None}
+
+    def _restart(self, episodes: Mask, seeds: Sequence[int | None] | None = None) -> None:
+        chosen = np.zeros(self.num_envs, dtype=object)
+        for episode in np.flatnonzero(episodes).tolist():
+            seed, generator = seeds[episode] if seeds else None, self._generators[episode]
+            if seed is not None or generator is None:
+                generator = self._generators[episode] = np_random(seed)[0]
+            chosen[episode] = interface.episode_seed(seed, generator)
+
+        def restart(simulation: Simulation, share: slice) -> None:
+            if episodes[share].any():
+                simulation.reset(chosen[share][episodes[share]].tolist(), episodes[share])
+
+        self._started &= ~episodes
+        self._each(restart)
+        self._started |= episodes
+        self._ended = self._ended & ~episodes
+
+    def _each(self, work: Callable[[Simulation, slice], None]) -> None:
+        """Run `work` on every share of the batch: the first here, the others in the pool."""
+        first, *others = zip(self.simulations, self._shares, strict=True)
+        futures = []
+        if others:
+            self._pool = self._pool or ThreadPoolExecutor(len(others))
+            futures = [self._pool.submit(work, *pair) for pair in others]
+        try:
+            work(*first)
+        finally:
+            for future in futures:
+                future.result()
+
+    def _gather(self, name: str) -> Any:
+        return np.concatenate([getattr(simulation, name) for simulation in self.simulations])
+
+    def _observations(self) -> Floats32:
+        return np.concatenate([simulation.observer.rows for simulation in self.simulations])
+
+    def _infos(self, episodes: Mask) -> dict[str, Any]:
+        infos: dict[str, Any] = {}
+        for name, column in zip(INFO, self._gather("summary").T.copy(), strict=True):
+            infos[name], infos[f"_{name}"] = column, episodes.copy()
+        failed = self._gather("failed") & episodes
+        if failed.any():
+            infos["failure"], infos["_failure"] = np.where(failed, FAILURE, np.array(None)), failed
+        return infos
