@@ -1,0 +1,132 @@
+"""Xu and Qu's distributed Q control and Q-bar-coordinated P control.
+
+The laws keep no state: each integrator's value is the set-point that the observation reports back.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from feedergym.controllers.view import View
+from feedergym.envs.grid.arrays import Floats
+
+_LEAST_SENSITIVITY_PU = 0.005
+
+
+@dataclass(frozen=True)
+class _Gains:
+    """What the paper leaves open. Step sizes are loop gains, so that they carry over between feeders.
+
+    Attributes:
+        consensus_per_s: The rate at which a set-point approaches its neighbours' mean (k_q and k_p).
+        own_weight: The weight of an agent's own voltage in its reference (lambda).
+        q_gain: The share of a voltage error that all inverters' Q removes in one cluster's delay (beta).
+        p_gain: The same for curtailment, in the network's delay (beta').
+        exhausted: Spare reactive utilisation below which it counts as used up (epsilon_q).
+    """
+
+    consensus_per_s: float = 5.0
+    own_weight: float = 0.9
+    q_gain: float = 1.0
+    p_gain: float = 1.5
+    exhausted: float = 0.1
+
+    def _pull(self, view: View) -> float:
+        # More than half a step towards delayed neighbours would oscillate.
+        return min(-math.expm1(-self.consensus_per_s * view.step_s), 0.5)
+
+    def _q_step(self, view: View) -> Floats:
+        delay_steps = 2 + 2 * view.neighbour_age
+        return self.q_gain / (delay_steps * np.maximum(view.peak_dv_dq, _LEAST_SENSITIVITY_PU))
+
+    def _p_step(self, view: View) -> Floats:
+        return self.p_gain / ((2 + view.network_delay) * np.maximum(view.peak_dv_dp, _LEAST_SENSITIVITY_PU))
+
+    def _voltage_error(self, view: View, sigma_pu: float) -> Floats:
+        """``V_i - V_i^ref``, the reference being the local average held `sigma_pu` inside the limits."""
+        average = self.own_weight * view.voltage + (1 - self.own_weight) * view.neighbour_voltage
+        return view.voltage - np.clip(average, view.v_min_pu + sigma_pu, view.v_max_pu - sigma_pu)
+
+    def _utilisation(self, view: View, error_pu: Floats) -> Floats:
+        now = view.reactive_utilisation
+        return (
+            now
+            + self._pull(view) * (view.neighbour_reactive_utilisation - now)
+            - self._q_step(view) * error_pu
+        )
+
+    def _curtailment(self, view: View, error_pu: Floats) -> Floats:
+        now = view.curtailment
+        return now + self._pull(view) * (view.neighbour_curtailment - now) + self._p_step(view) * error_pu
+
+
+@dataclass(frozen=True)
+class AsPrinted(_Gains):
+    """Both laws to the letter, but for curtailment's lower bound, which is 0.
+
+    Attributes:
+        sigma_pu: The one sigma_v of the dead zone, the reference and the violation index.
+    """
+
+    sigma_pu: float = 0.005
+
+    def __call__(self, view: View) -> tuple[Floats, Floats]:
+        error = self._voltage_error(view, self.sigma_pu)
+        error = np.where(np.abs(error) >= self.sigma_pu, error, 0.0)
+        excess = (
+            np.maximum(view.network_max - view.v_max_pu, view.v_min_pu - view.network_min) + self.sigma_pu
+        )
+        violation, margin = np.maximum(excess, 0), np.maximum(-excess, 0)
+        spare = 1 - np.abs(view.reactive_utilisation)
+        drive = np.maximum(spare, self.exhausted) * violation - np.minimum(spare, self.exhausted) * margin
+        return self._utilisation(view, view.reactive_limit * error), self._curtailment(view, drive)
+
+
+@dataclass(frozen=True)
+class QControl(_Gains):
+    """The distributed Q control, with a leak, and a target inside the limits for the cluster's extremes.
+
+    Attributes:
+        q_margin_pu: Q acts on voltages that come this near a limit.
+        dead_zone_pu: Differences from the local average that are ignored (sigma_v).
+        leak_pu: The lasting error that holds full utilisation against the leak.
+    """
+
+    q_margin_pu: float = 0.007
+    dead_zone_pu: float = 0.005
+    leak_pu: float = 0.003
+
+    def __call__(self, view: View) -> tuple[Floats, Floats]:
+        own = self._voltage_error(view, self.q_margin_pu)
+        own = own - np.clip(own, -self.dead_zone_pu, self.dead_zone_pu)
+        high = np.maximum(np.maximum(own, view.cluster_max - view.v_max_pu + self.q_margin_pu), 0)
+        low = np.minimum(np.minimum(own, view.cluster_min - view.v_min_pu - self.q_margin_pu), 0)
+        error = high + low + self.leak_pu * view.reactive_utilisation
+        return self._utilisation(view, error), np.zeros_like(error)
+
+
+@dataclass(frozen=True)
+class Coordinated(QControl):
+    """`QControl` and the P control, which curtails when Q is exhausted or cannot fix both extremes at once.
+
+    Attributes:
+        p_margin_pu: Curtailment settles where the worse extreme is this far inside its limit.
+        both_extremes_weight: Curtailment lifts the lowest voltage only by relieving Q, so weakly that this
+            error counts so many times over.
+        least_weight: The weight of a high voltage while the agent's own Q is idle.
+    """
+
+    p_margin_pu: float = 0.002
+    both_extremes_weight: float = 4.0
+    least_weight: float = 0.25
+
+    def __call__(self, view: View) -> tuple[Floats, Floats]:
+        high = view.network_max - view.v_max_pu + self.p_margin_pu
+        low = self.both_extremes_weight * (view.v_min_pu + self.p_margin_pu - view.network_min)
+        # A low voltage is PV's doing only while Q is holding down a high one.
+        holding = view.network_max - view.v_max_pu + self.q_margin_pu
+        low = np.where(holding > 0, low, np.minimum(low, holding))
+        used = np.clip(np.abs(view.reactive_utilisation) / (1 - self.exhausted), self.least_weight, 1)
+        error = np.maximum(np.where(high > 0, used * high, high), low)
+        return super().__call__(view)[0], self._curtailment(view, error)
