@@ -1,6 +1,7 @@
 """Isolated OpenDSS engines, cleared and reused because a dropped one keeps its memory."""
 
 import os
+import re
 import threading
 from typing import Any
 
@@ -11,6 +12,13 @@ Context = Any
 
 _CONTROLS_UNSETTLED = 485  # OpenDSS's number for "Max Control Iterations Exceeded".
 _SHOWN_CHARACTERS = 160
+_DEFINITION = re.compile(r"""new\s+(?:object\s*=\s*)?["'(\[{]?([^\s,"')\]}]+)""")
+_LARGE_COMMANDS = 5_000
+# The options that outlive ClearAll, bar SeasonSignal, which is idle without SeasonRating. Most need a circuit.
+_LASTING_OPTIONS = (
+    "Set DefaultBaseFrequency=60 SeasonRating=no EventLogDefault=no ShowExport=no ShowReports=yes "
+    "DaisySize=1 ConcatenateReports=no"
+)
 
 _idle: list[Context] = []
 _lock = threading.RLock()  # Making an engine touches tables that all engines share.
@@ -36,11 +44,12 @@ def acquire() -> Context:
 
 def release(dss: Context) -> None:
     """Clear an engine and keep it for the next `acquire`."""
-    if any(dss is idle for idle in tuple(_idle)):
-        return
     _reset(dss)
+    dss.Basic.AdvancedTypes(False)
+    dss.Settings.IterateDisabled(False)
     with _lock:
-        _idle.append(dss)
+        if not any(dss is idle for idle in _idle):
+            _idle.append(dss)
 
 
 def run(dss: Context, script: Script) -> None:
@@ -53,22 +62,49 @@ def run(dss: Context, script: Script) -> None:
 
     _reset(dss)
     execute = dss.Text.Command
+    unchecked_from = _unchecked_from(script.commands)
     for index, command in enumerate(script.commands):
         try:
+            if index == unchecked_from:
+                execute("Set AllowDuplicates=yes")
             execute(command)
         except DSSException as error:
             # The caller's own solve goes on from where a script's solve left the controls, and judges them.
             if error.args[0] != _CONTROLS_UNSETTLED:
                 raise FeederError(_explain(script, index, str(error.args[1]))) from None
+    if unchecked_from is not None:
+        execute("Set AllowDuplicates=no")
+
+
+def _unchecked_from(commands: tuple[str, ...]) -> int | None:
+    """The index after ``New Circuit``, if from there the engine may skip its search for duplicate names.
+
+    That search takes time quadratic in the number of elements, so a large script is searched here instead.
+    """
+    if len(commands) < _LARGE_COMMANDS:
+        return None
+    start, seen = None, {"vsource.source"}
+    for index, command in enumerate(map(str.lower, commands)):
+        if match := _DEFINITION.match(command):
+            if match[1] in seen:
+                return None
+            seen.add(match[1])
+            if match[1].startswith("circuit."):
+                start = index + 1
+        elif "allowd" in command:
+            return None
+    return start
 
 
 def _reset(dss: Context) -> None:
     dss.Basic.ClearAll()
-    dss.Text.Command("Set DefaultBaseFrequency=60")
+    dss.Text.Commands(["New Circuit.reset", _LASTING_OPTIONS])
+    dss.Basic.ClearAll()
 
 
 def _explain(script: Script, index: int, complaint: str) -> str:
     place = script.origins[index] if index < len(script.origins) else f"{script.name}, command {index + 1}"
+    complaint = complaint.rpartition("Error Description:")[2].partition("Probable Cause:")[0]
     command, reason = _shorten(script.commands[index], 1), _shorten(complaint, 3).rstrip(".")
     return f"{place}: OpenDSS rejects `{command}`: {reason}."
 

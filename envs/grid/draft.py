@@ -24,19 +24,28 @@ class Draft:
     Attributes:
         start: Index in `entries` of ``New Circuit``, once there is one.
         snapshot: Whether a ``Solve`` would now be a plain power flow.
-        solved: Whether the script has solved this circuit, in any mode.
-        faults: Names of the faults that were applied after that.
+        built: Whether the script has solved this circuit, if only to find its voltage bases.
+        fault_origin: Where it then applied a fault. What follows is a study, and is not kept.
+        defined: ``class.name`` of each element, in lower case.
+        duplicates_allowed: Whether a second ``New`` of one name makes a second element.
     """
 
     def __init__(self, entries: list[Entry]) -> None:
         self.entries = entries
         self.start: int | None = None
         self.snapshot = True
-        self.solved = False
-        self.faults: set[str] = set()
+        self.built = False
+        self.fault_origin = ""
+        self.defined: set[str] = set()
+        self.duplicates_allowed = False
         self.positions: Positions = {}
         self.degrees: Positions = {}
         self._omitted: dict[str, dict[str, None]] = {}
+
+    def add(self, entry: Entry) -> None:
+        """Keep a command, unless it belongs to a fault study."""
+        if not self.fault_origin:
+            self.entries.append(entry)
 
     def omit(self, reason: str, example: str) -> None:
         """Record that something was left out."""
@@ -59,6 +68,8 @@ class Draft:
         kept.reverse()
         if any(entry.role == "solve" for entry in kept):
             notes = [*notes, "The script changes the circuit after solving it. Those changes are included."]
+        if self.fault_origin:
+            notes = [*notes, f"Left out the fault at {self.fault_origin}, and every change after it."]
         return Script(
             name,
             tuple(entry.command for entry in kept),

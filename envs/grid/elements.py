@@ -29,6 +29,10 @@ _TIMED = ("loadshape", "tshape", "priceshape")
 _BINARY = {"sngfile": "<f4", "dblfile": "<f8"}
 _FORMATS = lexer.Vocabulary(["file", *_BINARY])
 _USER_MODELS = {"usermodel", "userdata", "shaftmodel", "shaftdata", "dynadll", "dynadata"}
+_NO_USER_MODELS = "user-written models, whose elements follow the default model instead"
+_USER_MODEL_NUMBERS = {"generator": "6", "pvsystem": "3", "storage": "3"}
+# Properties as older releases named them, and as the SMART-DS feeders still do.
+_RENAMED = {"kvarlimit": "kvarmax", "pctpmpp": "%pmpp", "vv_refreactivepower": "refreactivepower"}
 _OUTPUTS = {"debugtrace", "dynout", "memorymapping"}
 
 WITH_FILES = frozenset(
@@ -69,6 +73,7 @@ class Elements:
 
     def rewrite(self, kind: str, name: str, parameters: list[Parameter]) -> list[Parameter]:
         """The parameters of an edit to an element of this class, with the same effect and no file."""
+        parameters = [Parameter(_RENAMED.get(p.name.lower(), p.name), p.text) for p in parameters]
         if kind not in WITH_FILES:
             return [self.inline(parameter) for parameter in parameters]
         vocabulary = lexer.properties(kind)
@@ -81,11 +86,12 @@ class Elements:
             previous = key
             named = Parameter(key, parameter.text)
             if key in _USER_MODELS:
-                self._omit(
-                    "user-written models, whose elements follow OpenDSS's built-in ones", f"{kind} {key}"
-                )
+                self._omit(_NO_USER_MODELS, f"{kind} {key}")
             elif key in _OUTPUTS or (key == "action" and _writes(kind, parameter.value)):
                 self._omit("properties that write or map files", f"{kind} {key}")
+            elif key == "model" and parameter.value == _USER_MODEL_NUMBERS.get(kind):
+                self._omit(_NO_USER_MODELS, f"{kind} {key}")
+                result.append(Parameter(key, "1"))
             elif kind in _COLUMNS:
                 result += self._table_property(kind, name.lower(), named)
             else:

@@ -15,7 +15,8 @@ from feedergym.envs.grid.errors import FeederError
 from feedergym.envs.grid.files import Files
 from feedergym.envs.grid.lexer import Parameter
 
-_EDITS = {"new", "edit", "batchedit", "select", "enable", "disable", "open", "close"}
+_PROPERTY_EDITS = {"new", "edit", "assign", "batchedit"}  # "assign" stands for Class.name.property=value.
+_EDITS = _PROPERTY_EDITS | {"select", "enable", "disable", "open", "close"}
 _CHANGES = {"calcvoltagebases", "setkvbase", "makebuslist", "reprocessbuses", "makeposseq", "setloadandgenkv"}
 _USE_METERS = {"allocateloads", "reduce", "remove", "reconductor"}
 _SOLVES = {"solve", "solveall"}
@@ -36,7 +37,7 @@ _FOREIGN_OPTIONS = re.compile(
 )
 _COMMON_EDIT = re.compile(r"(new|edit)\s+(\w+)\.([^\s,=]+)(?!\S)(?!\s*=)", re.I)
 _NEEDS_SPLITTING = re.compile(rf"[!@]|//|{NAMES_FILE.pattern}")
-_NEED_ATTENTION = WITH_FILES | {"monitor", "fault"}
+_NEED_ATTENTION = WITH_FILES | {"monitor", "fault", "invcontrol"}
 
 
 class Interpreter:
@@ -76,8 +77,10 @@ class Interpreter:
         match = _COMMON_EDIT.match(line)
         if not match or match[2].lower() not in self._plain_classes or _NEEDS_SPLITTING.search(line):
             return False
+        if match[1].lower() == "new" and self._redefines(f"{match[2]}.{match[3]}"):
+            return False
         self._kind, self._name, self._continuable = match[2].lower(), match[3], True
-        self.draft.entries.append(Entry(line, origin))
+        self.draft.add(Entry(line, origin))
         return True
 
     def parse(self, line: str) -> tuple[str, list[Parameter]]:
@@ -94,7 +97,7 @@ class Interpreter:
             if not element:
                 return "more", parameters
             target = lexer.substitute(Parameter("", element), self._variables).value
-            return "edit", [Parameter("", f'"{target}"' if " " in target else target), *parameters]
+            return "assign", [Parameter("", f'"{target}"' if " " in target else target), *parameters]
         command = self._language.commands.find(first.value)
         if command is None and not _FOREIGN_COMMANDS.fullmatch(first.value):
             hint = self._language.commands.hint(first.value[:40])
@@ -113,6 +116,7 @@ class Interpreter:
         elif command in _SOLVES:
             self._solve(parameters)
         elif command in _CHANGES:
+            self.draft.built |= command == "calcvoltagebases"
             self._keep(lexer.join(command, parameters))
         elif command in _USE_METERS:
             self._keep(lexer.join(command, parameters), "uses meters")
@@ -135,7 +139,7 @@ class Interpreter:
             self.draft.omit("commands that do not define the circuit", command)
 
     def _keep(self, command: str, role: Role = "model") -> None:
-        self.draft.entries.append(Entry(command, self._origin, role))
+        self.draft.add(Entry(command, self._origin, role))
         self._continuable = False
 
     def _clear(self, carried: list[Entry]) -> None:
@@ -159,10 +163,21 @@ class Interpreter:
             hint = self._language.classes.hint(kind) if kind else "Write it as Class.name."
             raise FeederError(f"{target.value[:60]!r} is not of a class that this OpenDSS engine has. {hint}")
         self._kind, self._name = kind, name
-        if kind == "fault" and command == "new" and self.draft.solved:
-            self.draft.faults.add(name.lower())
-        self._apply(f"{command.title()} {self._element()}", rest, command in ("new", "edit", "batchedit"))
+        if kind == "fault" and self.draft.built and _switches_on(command, rest):
+            self.draft.fault_origin = self.draft.fault_origin or self._origin
+        if command == "new" and self._redefines(f"{kind}.{name}"):
+            self.draft.omit(
+                "the 'New' of elements defined twice, whose second definition edits the first", name
+            )
+            command = "edit"
+        self._apply(command, rest)
         self._continuable = command in ("new", "edit")
+
+    def _redefines(self, element: str) -> bool:
+        """Record an element, and tell whether it exists: a warning on Windows, but an error in this engine."""
+        known = element.lower() in self.draft.defined
+        self.draft.defined.add(element.lower())
+        return known and not self.draft.duplicates_allowed
 
     def _new_circuit(self, target: Parameter, parameters: list[Parameter]) -> None:
         start = self.draft.start
@@ -171,34 +186,39 @@ class Interpreter:
         self.circuits += 1
         self.draft.start = len(self.draft.entries)
         self._kind, self._name = "vsource", "source"
-        self._apply(f"New {target.text}", parameters, True)
+        self.draft.defined.add("vsource.source")
+        self._keep(lexer.join(f"New {target.text}", map(self._elements.inline, parameters)))
         self._continuable = True
 
     def _more(self, parameters: list[Parameter]) -> None:
         if not self._name:
             raise FeederError("this line continues an element, but no New or Edit comes before it.")
         if parameters:
-            self._apply("~" if self._continuable else f"Edit {self._element()}", parameters, True)
+            self._apply("~" if self._continuable else "edit", parameters)
             self._continuable = True
 
-    def _element(self) -> str:
-        element = f"{self._kind}.{self._name}"
-        return f'"{element}"' if re.search(r"[\s,=!]|//", element) else element
-
-    def _apply(self, head: str, parameters: list[Parameter], are_properties: bool) -> None:
-        kind = self._kind
+    def _apply(self, command: str, parameters: list[Parameter]) -> None:
+        """Keep a command on the active element."""
+        kind, element = self._kind, f"{self._kind}.{self._name}"
         if kind == "monitor":
             self.draft.omit("elements that only record", kind)
-        elif kind == "fault" and self._name.lower() in self.draft.faults:
-            self.draft.omit("faults applied to the solved circuit", self._name)
-        else:
-            if are_properties:
-                parameters = self._elements.rewrite(kind, self._name, parameters)
-            self._keep(lexer.join(head, parameters), "meter" if kind == "energymeter" else "model")
+            return
+        if command == "~" or command in _PROPERTY_EDITS:
+            parameters = self._elements.rewrite(kind, self._name, parameters)
+        if re.search(r"[\s,=!]|//", element):
+            element = f'"{element}"'
+        elif command == "assign" and parameters and parameters[0].name:
+            # Unlike Edit, this form makes the engine complain of an element that does not exist.
+            element = f"{element}.{parameters.pop(0)}"
+            command = ""
+        head = {"": element, "~": "~", "assign": f"Edit {element}"}.get(
+            command, f"{command.title()} {element}"
+        )
+        self._keep(lexer.join(head, parameters), "meter" if kind == "energymeter" else "model")
 
     def _solve(self, parameters: list[Parameter]) -> None:
         self._set(parameters)
-        self.draft.solved = True
+        self.draft.built = True
         if self.draft.snapshot:
             self._keep("Solve", "solve")
         else:
@@ -223,7 +243,9 @@ class Interpreter:
             elif option in _MODEL_OPTIONS and not self._is_for_study(option, value):
                 self._keep(f"Set {self._elements.inline(Parameter(option, parameter.text))}")
                 if option == "defaultbasefrequency":
-                    self._frequency = self.draft.entries[-1:]
+                    self._frequency = [Entry(f"Set {option}={parameter.text}", self._origin)]
+                elif option == "allowduplicates":
+                    self.draft.duplicates_allowed = value.startswith(("y", "t"))
             else:
                 self.draft.omit("options for reports and studies", option or str(parameter)[:40])
 
@@ -231,7 +253,7 @@ class Interpreter:
         """Whether a model option is here being used for a time series or a harmonic solution."""
         if option == "controlmode":
             return not value.startswith(("o", "s"))
-        return (option == "year" and not self.draft.snapshot) or (option == "frequency" and self.draft.solved)
+        return (option == "year" and not self.draft.snapshot) or (option == "frequency" and self.draft.built)
 
     def _read_positions(self, command: str, parameters: list[Parameter]) -> None:
         name = " ".join(parameter.value for parameter in parameters)
@@ -242,3 +264,9 @@ class Interpreter:
         if not positions:
             self.draft.omit("bus coordinates whose file is missing or unreadable", f"{name} ({self._origin})")
         (self.draft.positions if command == "buscoords" else self.draft.degrees).update(positions)
+
+
+def _switches_on(command: str, parameters: list[Parameter]) -> bool:
+    """Whether a command leaves its element enabled."""
+    flags = [p.value.lower() for p in parameters if p.name.lower().startswith("en")]
+    return flags[-1].startswith(("y", "t")) if flags else command in ("new", "enable")
