@@ -66,7 +66,7 @@ def plain_opendss():
 
 @pytest.fixture(scope="session")
 def make_circuit():
-    """Makes a circuit from a script or its text, and inverters as (kVA, bus, legs as pairs of node numbers)."""
+    """Makes a circuit of a script or its text, and inverters as (kVA, bus, legs as node-number pairs)."""
 
     def make(script, inverters, **settings):
         if isinstance(script, str):
