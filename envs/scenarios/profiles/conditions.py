@@ -78,7 +78,7 @@ class Profiles:
     def _load_starts(self, duration_s: float) -> tuple[Floats, bool]:
         """Times into the load series at which an episode, or with a clock its day, may start."""
         series, sky = self.loads.common, self.sky
-        if self.paired_s is not None or (self.loads.periodic and self.demand.source != "week-15min"):
+        if self.paired_s is not None or self.loads.periodic:
             return np.zeros(1), True
         series.require(duration_s)
         if series.clock_s is None:

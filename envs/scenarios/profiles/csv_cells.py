@@ -17,7 +17,7 @@ MAX_BYTES = 100_000_000
 MISSING = frozenset({"", "-", "--", "—", "–", "nan", "na", "n/a", "#n/a", "#nv", "null", "none"})
 _SENTINELS = (-999.0, -9999.0, -9900.0)
 NUMBER = re.compile(
-    r"([+-]?)(\d[\d.,' ]*?|[.,]\d+)(e[+-]?\d+)? ?(%|p\.?u\.?|[km]?(?:wh?|va)|w/m\^?2)?", re.IGNORECASE
+    r"([+-]?)(\d[\d.,' ]*?|[.,]\d+)(e[+-]?\d+)? ?(%|s|p\.?u\.?|[km]?(?:wh?|va)|w/m\^?2)?", re.IGNORECASE
 )
 _PLAIN = str.maketrans({"−": "-", "’": "'", "\ufeff": None, "\u200b": None, "\u200e": None, "\x1a": None})
 

@@ -24,14 +24,18 @@ from feedergym.envs.scenarios.profiles.csv_times import (
     Times,
     counted_times,
     date_fields,
+    serial_date,
     time_unit_s,
     written_times,
 )
 from feedergym.envs.scenarios.profiles.settings import MAX_VALUES, SeriesSettings
 
 _GAP_VALUES = 4
-_TIME_HEADING = re.compile(r"t$|(date|time|zeit|epoch|unix)", re.IGNORECASE)
+_TIME_HEADING = re.compile(
+    r"(t|dat(e|um)|(date.?)?time(stamp)?|zeit|epoch|unix)(\W*[(\[].*|[ _]\w{1,3})?$", re.IGNORECASE
+)
 _COUNTER_HEADING = re.compile(r"(|index|row|step|id|n|no\.?|nr\.?|unnamed: 0)", re.IGNORECASE)
+_BROKEN = re.compile(r"#\S+|[+-]?inf(inity)?|\w+ \d+[.,]\d+", re.IGNORECASE)
 _SUMMARY = re.compile(r"(grand )?(total|sum|mean|average|max|min|source|note|end)", re.IGNORECASE)
 
 
@@ -44,6 +48,9 @@ def read_series(path: Path, settings: SeriesSettings) -> tuple[Floats, float, st
     text = read_text(path, settings.encoding)
     rows, delimiter = split_rows(text, str(path), settings.decimal, settings.interval_s is not None)
     columns, kinds = _columns(rows, str(path))
+    for k, column in enumerate(columns):
+        if "clock" in kinds and column.heading.lower() in ("date", "datum", "day") and kinds[k] == "number":
+            columns[k], kinds[k] = replace(column, cells=list(map(serial_date, column.cells))), "date"
     numeric = [column for column, kind in zip(columns, kinds, strict=True) if kind == "number"]
     chosen = _named_column(columns, settings.column)
     others = [column for column in numeric if column is not chosen]
@@ -103,7 +110,11 @@ def _columns(rows: dict[int, list[str]], file: str) -> tuple[list[Column], list[
         if text.lower() in MISSING:
             return bool(text) or any(_kind(other) == "number" for other in rows[line])
         label = key > 0 and kinds[0] != "text" and _kind(rows[line][0]) == "text"
-        return not label and (_kind(text) == kinds[key] or bool(re.fullmatch(r"[\d\W]+\w?[\d\W]*", text)))
+        return not label and (
+            bool(_BROKEN.fullmatch(text))
+            or _kind(text) == kinds[key]
+            or bool(re.fullmatch(r"[\d\W]+\w?[\d\W]*", text))
+        )
 
     def is_title(n: int) -> bool:
         alone = len(used) > 1 and sum(map(bool, rows[lines[n]])) == 1
@@ -118,9 +129,7 @@ def _columns(rows: dict[int, list[str]], file: str) -> tuple[list[Column], list[
     ):
         lines.pop()
     if len(lines) < 2:
-        raise InputError(
-            f"{file} holds fewer than two rows of data: give a value a row, with or without times"
-        )
+        raise InputError(f"{file} holds fewer than two rows of data: give a value a row")
     named = max((len(rows[line]) for line in heading_lines), default=0)
     for line in lines:
         surplus = rows[line][named if len(used) > 1 and 1 < named < width else max(width, named) :]
@@ -161,19 +170,25 @@ def _named_column(columns: list[Column], name: str | int | None) -> Column | Non
         ]
     if len(found) != 1:
         raise InputError(
-            f"{columns[0].file} has {'more than one' if found else 'no'} column {name!r}: set column to one of "
-            f"{_listing(columns)}, or set encoding if these headings are garbled"
+            f"{columns[0].file} has {'more than one' if found else 'no'} column {name!r}: set column to "
+            f"one of {_listing(columns)}, or set encoding if these headings are garbled"
         )
     return found[0]
 
 
 def _only_column(columns: list[Column], file: str) -> Column:
     columns = [column for column in columns if not _is_counter(column)] or columns
+    if all(map(_is_headed_as_time, columns)):
+        raise InputError(f"{file} has times but no column of plain numbers: add the values, or set column")
     if len(columns) != 1:
         raise InputError(
             f"{file} has {len(columns)} columns of values: set column to one of {_listing(columns)}"
         )
     return columns[0]
+
+
+def _is_headed_as_time(column: Column) -> bool:
+    return any(time_unit_s(heading) or _TIME_HEADING.match(heading) for heading in column.headings)
 
 
 def _is_counter(column: Column) -> bool:
@@ -193,7 +208,7 @@ def _written_time_column(columns: list[Column], kinds: list[str]) -> Column | No
 def _counted_time_column(columns: list[Column], settings: SeriesSettings, delimiter: str) -> Column | None:
     """The column headed like a time or, failing that, a first column that only rises."""
     for column in columns:
-        if any(time_unit_s(heading) or _TIME_HEADING.match(heading) for heading in column.headings):
+        if _is_headed_as_time(column):
             return column
     first = columns[0]
     if first.number > 1 or np.any(np.diff(numbers(first, settings.decimal, delimiter)) <= 0):
@@ -204,6 +219,8 @@ def _counted_time_column(columns: list[Column], settings: SeriesSettings, delimi
 
 def _refuse_blank_rows(column: Column) -> None:
     """In a lone column, a blank row among the values may be spacing or a missing value."""
+    if not column.cells[0].strip("-–—"):
+        raise column.error(0, "may be a unit or a missing value: delete the row, or write NaN in it")
     steps = np.diff(column.lines)
     if steps.min() != steps.max():
         raise column.error(

@@ -67,6 +67,13 @@ def date_fields(text: str) -> tuple[tuple[int, ...], tuple[str, ...]] | None:
     return fields, ("dmy", "mdy") if len(parts[2]) == 4 else ("dmy", "mdy", "ymd")
 
 
+def serial_date(text: str) -> str:
+    """A spreadsheet's five-digit day number as an ISO date. Other text stays as it is."""
+    if not re.fullmatch(r"\d{5}", text):
+        return text
+    return (_EPOCH + timedelta(int(text) - _SPREADSHEET_EPOCH_DAYS)).date().isoformat()
+
+
 def written_times(column: Column, settings: SeriesSettings) -> Times:
     """Times from cells that hold a date, a clock time or both."""
     clock_s, offset_s = np.zeros(len(column.cells)), np.full(len(column.cells), np.nan)

@@ -104,7 +104,7 @@ def demand_tables(demand: Demand, loads: Loads, split: Split, checksums: dict[st
         common, room = _conditioned("the daily shape", moving_mean(minutes, 61, "wrap"), demand.spread)
     # Neighbours share weather and habits, so variation falls more slowly than for independent houses.
     weights = np.array([share, demand.diversity / houses**0.25])
-    periodic = demand.source != "file"
+    periodic = demand.source == "diverse"
     noise = _slow_noise(SPLITS.index(split))
     return DemandTables(common, periodic, weights, room, noise, _NOISE_MIN, np.arange(_NOISE_MIN), 0.5)
 
@@ -134,7 +134,7 @@ def _conditioned(name: str, minutes: Floats, spread: float) -> tuple[Series, flo
     outside_h = np.maximum(_MIDDAY_H[0] - hours % 24, hours % 24 - _MIDDAY_H[1])
     days = len(minutes) // _MINUTES
     middays = minutes[outside_h <= 0].reshape(days, -1).mean(axis=1)
-    shape = minutes / np.interp(hours, np.arange(days) * 24 + np.mean(_MIDDAY_H), middays, period=days * 24)
+    shape = minutes / np.interp(hours, np.arange(days) * 24 + np.mean(_MIDDAY_H), middays)
     low = math.log(_NIGHT) / math.log(min(shape.min(), _NIGHT))
     high = math.log(_PEAK) / math.log(max(shape.max(), _PEAK))
     shape **= np.where(shape < 1, low, high)

@@ -90,8 +90,9 @@ class Sun(SeriesSettings):
     """Whose typical meteorological year the weather source follows."""
     hours: tuple[Hour, Hour] = (10.0, 14.0)
     """Earliest and latest local hour at which an episode starts; (0, 0) for whole days."""
-    min_clearness: float = Field(0.7, ge=0, le=1)
-    """Episodes come from times that give at least this share of their cloudless energy."""
+    min_clearness: float | None = Field(None, ge=0, le=1)
+    """Episodes come from times that give at least this share of their cloudless energy.
+    Default: 0.7, but 0 for ``cloud-1s`` and for the user's series."""
     wind_m_s: tuple[PositiveFloat, PositiveFloat] = (6.0, 16.0)
     """Lowest and highest speed of the clouds."""
     start_s: float = Field(0.0, ge=0)

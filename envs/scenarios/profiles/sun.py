@@ -19,6 +19,7 @@ from feedergym.envs.scenarios.profiles.series import (
 from feedergym.envs.scenarios.profiles.settings import Sun
 from feedergym.envs.scenarios.profiles.windows import SPLITS, Split, possible_starts, split_starts
 
+_MIN_CLEARNESS = 0.7
 _PUBLIC_FIRST_HOUR = {"solar-1s-a": 6, "solar-1s-b": 6, "solar-1s-day": 0}
 
 
@@ -91,10 +92,13 @@ def sun_tables(
     actual = _energy(output, series.interval_s, starts_s, duration_s)
     # Darkness counts as clear only where every episode is dark.
     share = np.divide(actual, possible, out=np.full_like(actual, not possible.any()), where=possible > 0)
-    bright = share >= sun.min_clearness - 1e-9
+    least = sun.min_clearness
+    if least is None:
+        least = 0.0 if sun.source in ("cloud-1s", "file") else _MIN_CLEARNESS
+    bright = share >= least - 1e-9
     if not bright.any():
         raise InputError(
-            f"no {split} episode in {series.name} is as clear as sun.min_clearness = {sun.min_clearness:g}: "
+            f"no {split} episode in {series.name} is as clear as sun.min_clearness = {least:g}: "
             f"lower it to {np.floor(share.max() * 100) / 100:g} or less"
         )
     return SunTables(series, cover, field, plants, starts_s[bright], max_delay_s, held_out)

@@ -43,8 +43,8 @@ def typical_year(site: str) -> tuple[Floats, Floats]:
     azimuth = position.solar_azimuth_analytical(np.radians(latitude), angle, declination, zenith)
     zenith, azimuth = np.degrees(zenith), np.degrees(azimuth)
 
-    dates = pd.date_range(f"{YEAR}-01-01", periods=365, tz="UTC")
-    turbidity = pvlib.clearsky.lookup_linke_turbidity(dates, latitude, longitude).to_numpy()
+    dates = pd.date_range(f"{YEAR}-01-01", periods=12, freq="MS", tz="UTC")
+    monthly = pvlib.clearsky.lookup_linke_turbidity(dates, latitude, longitude, interp_turbidity=False)
     air_mass = pvlib.atmosphere.get_absolute_airmass(
         pvlib.atmosphere.get_relative_airmass(zenith), pvlib.atmosphere.alt2pres(altitude_m)
     )
@@ -52,7 +52,7 @@ def typical_year(site: str) -> tuple[Floats, Floats]:
         sky = pvlib.clearsky.ineichen(
             zenith,
             air_mass,
-            np.repeat(turbidity, 24 * per_hour),
+            np.interp(hours, (np.arange(12) + 0.5) * 730, monthly.to_numpy(), period=8760),
             altitude_m,
             pvlib.irradiance.get_extra_radiation(day),
         )
