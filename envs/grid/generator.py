@@ -45,6 +45,8 @@ def assemble(name: str, feeders: "list[FeederParts]", source_mva: float) -> Scri
     commands = [
         f"New Circuit.{name} bus1=source basekv={_SOURCE_KV} pu=1 mvasc3={source_mva:g} "
         f"mvasc1={source_mva:g} x1r1=15 x0r0=15",
+        # Names are unique by construction, and OpenDSS's search for a duplicate grows with the circuit.
+        "Set AllowDuplicates=yes",
         equipment.TRIPLEX,
         *sorted({code for feeder in feeders for code in feeder.codes}),
     ]
@@ -53,6 +55,7 @@ def assemble(name: str, feeders: "list[FeederParts]", source_mva: float) -> Scri
         commands += feeder.commands
         coordinates |= feeder.coordinates
     commands += [
+        "Set AllowDuplicates=no",
         f"Set VoltageBases=[{_SOURCE_KV} {' '.join(f'{kv:g}' for kv in primaries_kv)} 0.48 0.207846]",
         "CalcVoltageBases",
         "Set MaxIterations=50 MaxControlIter=100",

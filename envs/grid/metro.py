@@ -38,7 +38,7 @@ _DISTRICTS = (
     _District("centre", 5200, 0.85, 20, 24.9, True, 900, 35, 4.5, 24, 0.0, 1.020),
     _District("ridge", 3100, 1.15, 4, 12.47, False, 620, 60, 8.0, 22, 0.35, 1.024),
     _District("harbour", 4400, 0.90, 16, 24.9, True, 780, 40, 5.0, 22, 0.0, 1.018),
-    _District("oldtown", 520, 0.75, 0, 4.16, True, 125, 40, 3.4, 6, 0.35, 1.024),
+    _District("oldtown", 520, 0.75, 0, 4.16, True, 125, 40, 3.8, 6, 0.35, 1.024),
     _District("meadow", 3400, 1.10, 5, 12.47, False, 650, 55, 7.0, 20, 0.35, 1.024),
     _District("market", 4100, 0.90, 12, 12.47, False, 720, 40, 4.2, 20, 0.0, 1.024),
     _District("lake", 3300, 1.15, 4, 12.47, False, 630, 55, 7.0, 26, 0.30, 1.022),
@@ -77,7 +77,8 @@ def _designs(seed: int, scale: float) -> dict[str, FeederDesign]:
     unit_kw = homes_kw / math.fsum(round(size * d.customers) * d.demand for d in districts)
     designs = {}
     for number, district in enumerate(districts):
-        trunk_km = district.trunk_km * math.sqrt(size)
+        streets_km = size * district.poles * district.span_m / 1e3
+        trunk_km = min(district.trunk_km * math.sqrt(size), 0.8 * streets_km)
         branches = round(district.branches * math.sqrt(size))
         designs[district.name] = FeederDesign(
             seed=len(_DISTRICTS) * seed + number,
@@ -92,7 +93,7 @@ def _designs(seed: int, scale: float) -> dict[str, FeederDesign]:
             primary_kv=district.primary_kv,
             trunk_km=trunk_km,
             branches=branches,
-            branch_km=(size * district.poles * district.span_m / 1e3 - trunk_km) / branches,
+            branch_km=(streets_km - trunk_km) / branches,
             branch_ratio=1.0,
             town_share=0.0,
             span_m=district.span_m,
