@@ -167,5 +167,15 @@ def _tabulate(curves: Floats, rows: Ints, v2: Floats, result: Floats) -> None:
 def evaluate(curves: Floats, rows: Ints, voltage_pu: Floats) -> Floats:
     """(2, legs) g and h of each leg's curve at its voltage."""
     result = np.empty((len(rows), 2, LANES))
-    _tabulate(curves, rows, np.repeat(voltage_pu**2, LANES), result)
+    _tabulate(curves, np.ascontiguousarray(rows), np.repeat(voltage_pu**2, LANES), result)
     return result[:, :, 0].T
+
+
+def any_jumps(curves: Floats) -> bool:
+    """Whether power is discontinuous at a switch-over of some curve."""
+    switches_pu = np.c_[curves[:, _LOW], np.sqrt(curves[:, [_MIN2, _MAX2]])]
+    rows, which = np.nonzero((switches_pu > 0) & np.isfinite(switches_pu))
+    below, above = (
+        evaluate(curves, rows, switches_pu[rows, which] * side) for side in (1 - 1e-10, 1 + 1e-10)
+    )
+    return bool((np.abs(above - below) > 1e-6).any())

@@ -18,7 +18,6 @@ from feedergym.envs.grid.opendss_engine import OpenDSSEngine
 
 __all__ = ["BatchedEngine", "Unsupported"]
 
-_TOLERANCE_PU = 1e-7
 _AGREEMENT_PU = 1e-6
 _UNSOLVED = -1
 
@@ -78,7 +77,7 @@ class _Batch:
         shared = model.legs, model.sweeps, model.outputs
         own = *inputs, pending, self._converged, self._state, self._work
         for number, attempt in enumerate(model.attempts):
-            if not solve_blocks(*shared, attempt, number, _TOLERANCE_PU, *own):
+            if not solve_blocks(*shared, attempt, number, *own):
                 break
         return self._solution
 

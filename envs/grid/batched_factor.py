@@ -1,8 +1,5 @@
 """Sparse LU factors of the nodal equations, laid out as sweeps that a kernel replays.
 
-A constant-power leg's current depends on the conjugate of its voltage, so an entry of the matrix is a
-real 2 x 2 block acting on (Re V, Im V). Applying one costs the same four products as a complex number.
-
 Vertex ``n`` of a matrix over ``n`` nodes is held at 1 V, so that its column carries the sources' currents.
 """
 
@@ -13,7 +10,7 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
-from feedergym.envs.grid.arrays import Complexes, Floats, Ints, Mask
+from feedergym.envs.grid.arrays import Complexes, Ints, Mask
 
 Indices = NDArray[np.uint32]
 
@@ -22,7 +19,7 @@ _MAX_DEGREE = 16
 
 
 class Sweeps(NamedTuple):
-    """Steps ``x[target[s]] = sum(block[e] @ x[source[e]] for e in range(start[s], start[s + 1]))``.
+    """Steps ``x[target[s]] = sum(factor[e] * x[source[e]] for e in range(start[s], start[s + 1]))``.
 
     The first `forward` steps add to their target instead. The first `iterated` steps turn the currents
     injected at the first `kept` slots into their voltages. The others recover the voltages of the
@@ -35,12 +32,6 @@ class Sweeps(NamedTuple):
     forward: int
     iterated: int
     kept: int
-
-
-def blocks(linear: Complexes, conjugate: Complexes | float = 0.0) -> Floats:
-    """(entries, 4) Row by row, the real matrix of ``z -> linear z + conjugate conj(z)``."""
-    plus, minus = linear + conjugate, linear - conjugate
-    return np.stack([plus.real, -minus.imag, plus.imag, minus.real], axis=1)
 
 
 def _eliminate(rows: Ints, columns: Ints, injects: Mask) -> tuple[list[int], list[set[int]], int]:
@@ -84,51 +75,26 @@ def _eliminate(rows: Ints, columns: Ints, injects: Mask) -> tuple[list[int], lis
     return order, neighbours, removed
 
 
-@njit(cache=True, nogil=True, _nrt=False)
-def _product(values: Floats, a: int, b: int) -> tuple[float, float, float, float]:
-    return (
-        values[a, 0] * values[b, 0] + values[a, 1] * values[b, 2],
-        values[a, 0] * values[b, 1] + values[a, 1] * values[b, 3],
-        values[a, 2] * values[b, 0] + values[a, 3] * values[b, 2],
-        values[a, 2] * values[b, 1] + values[a, 3] * values[b, 3],
-    )
-
-
 @njit(cache=True, nogil=True, _nrt=False, error_model="numpy")
-def _factorise(start: Ints, later: Ints, values: Floats) -> None:
+def _factorise(start: Ints, later: Ints, values: Complexes) -> None:
     """Overwrite the diagonal D, upper U and lower L entries with ``1/D``, ``-U/D`` and ``-L/D``."""
-    nodes, edges = len(start) - 1, len(later)
-    upper, lower = nodes, nodes + edges
+    nodes = len(start) - 1
+    upper, lower = nodes, nodes + len(later)
     for pivot in range(nodes):
-        a, b, c, d = values[pivot, 0], values[pivot, 1], values[pivot, 2], values[pivot, 3]
-        scale = -1.0 / (a * d - b * c)
-        values[pivot, 0], values[pivot, 1] = d * scale, -b * scale
-        values[pivot, 2], values[pivot, 3] = -c * scale, a * scale
+        diagonal = values[pivot]
+        values[pivot] = inverse = diagonal.conjugate() * (1.0 / (diagonal.real**2 + diagonal.imag**2))
         for edge in range(start[pivot], start[pivot + 1]):
-            product = _product(values, lower + edge, pivot)
-            for k in range(4):
-                values[lower + edge, k] = product[k]
+            values[lower + edge] *= -inverse
         for edge in range(start[pivot], start[pivot + 1]):
-            node = later[edge]
-            if node == nodes:
-                continue
-            own, shared = _product(values, lower + edge, upper + edge), start[node]
-            for k in range(4):
-                values[node, k] += own[k]
+            node, shared = later[edge], start[later[edge]]
+            if node < nodes:
+                values[node] += values[lower + edge] * values[upper + edge]
             for other in range(edge + 1, start[pivot + 1]):
                 while later[shared] != later[other]:
                     shared += 1
-                above = _product(values, lower + edge, upper + other)
-                below = _product(values, lower + other, upper + edge)
-                for k in range(4):
-                    values[upper + shared, k] += above[k]
-                    values[lower + shared, k] += below[k]
-        for edge in range(start[pivot], start[pivot + 1]):
-            product = _product(values, pivot, upper + edge)
-            for k in range(4):
-                values[upper + edge, k] = product[k]
-        for k in range(4):
-            values[pivot, k] = -values[pivot, k]
+                values[upper + shared] += values[lower + edge] * values[upper + other]
+                values[lower + shared] += values[lower + other] * values[upper + edge]
+            values[upper + edge] *= -inverse
 
 
 class Elimination:
@@ -176,9 +142,9 @@ class Elimination:
         )
         return sweeps, entry[by_step]
 
-    def factorise(self, entries: Floats) -> Floats:
-        """The sweeps' blocks for the matrix with these `blocks`; not finite if it is singular."""
-        values = np.zeros((len(self._start) - 1 + 2 * len(self._later), 4))
+    def factorise(self, entries: Complexes) -> Complexes:
+        """The sweeps' factors for the matrix with these entries; not finite if it is singular."""
+        values = np.zeros(len(self._start) - 1 + 2 * len(self._later), complex)
         np.add.at(values, self._entry, entries)
         _factorise(self._start, self._later, values)
         return values[self._replayed]

@@ -10,6 +10,7 @@ from numba import njit
 
 from feedergym.envs.grid import lanes
 from feedergym.envs.grid.arrays import Floats, Ints, Mask
+from feedergym.envs.grid.batched_convergence import DEPTH, Progress, extrapolate, judge
 from feedergym.envs.grid.batched_curves import relative_admittance
 from feedergym.envs.grid.batched_elements import INVERTER, LOAD
 from feedergym.envs.grid.batched_factor import Sweeps
@@ -18,6 +19,7 @@ from feedergym.envs.grid.lanes import (
     LANES,
     Lanes,
     fma,
+    fnma,
     gather,
     if_above,
     load,
@@ -27,9 +29,6 @@ from feedergym.envs.grid.lanes import (
     sqrt,
     store,
 )
-
-_MAX_ITERATIONS = 1000
-_DIVERGED_PU = 1e3
 
 # Without numba's reference counts, threads that share a model write to no common memory.
 _kernel = njit(cache=True, nogil=True, _nrt=False, error_model="numpy")
@@ -41,32 +40,25 @@ class Workspace(NamedTuple):
 
     Attributes:
         x: Each slot's injected current, which the sweeps turn into its voltage.
-        leg_v: u.
         leg_s: The legs' nominal P and Q over their squared rated voltage.
         leg_a: ``D u - i(u)``.
-        iterating: 1 in the lanes that still iterate.
-        solved: 1 in those that have converged.
-        steps: (4, LANES) Largest change in u: this one, the last, the least so far, and when that was.
         rows: The row that each lane reads or writes.
     """
 
     x: Floats
-    leg_v: Floats
     leg_s: Floats
     leg_a: Floats
-    iterating: Floats
-    solved: Floats
-    steps: Floats
     rows: Ints
+    progress: Progress
 
     @classmethod
     def of(cls, model: Model) -> "Workspace":
         """Room for this model."""
-        per_leg = [lanes.zeros(len(model.start_v), 2) for _ in range(3)]
-        flags = [lanes.zeros(), lanes.zeros(), lanes.zeros(4)]
-        x = lanes.zeros(model.slots, 2)
+        legs, x = len(model.start_v), lanes.zeros(model.slots, 2)
         x[-2, 0] = 1.0
-        return cls._make([x, *per_leg, *flags, np.zeros(LANES, np.int64)])
+        return cls(
+            x, lanes.zeros(legs, 2), lanes.zeros(legs, 2), np.zeros(LANES, np.int64), Progress.of(legs)
+        )
 
 
 class State(NamedTuple):
@@ -97,12 +89,12 @@ def _across(x: Floats, positive: int, negative: int) -> tuple[Lanes, Lanes]:
 
 
 @_inlined
-def _apply(blocks: Floats, k: int, re: Lanes, im: Lanes, sum_re: Lanes, sum_im: Lanes) -> tuple[Lanes, Lanes]:
-    """``sum + blocks[k] @ (re, im)``."""
-    return (
-        fma(blocks[k, 1], im, fma(blocks[k, 0], re, sum_re)),
-        fma(blocks[k, 3], im, fma(blocks[k, 2], re, sum_im)),
-    )
+def _apply(
+    factors: Floats, k: int, re: Lanes, im: Lanes, sum_re: Lanes, sum_im: Lanes
+) -> tuple[Lanes, Lanes]:
+    """``sum + factors[k] * (re + j im)``."""
+    a, b = factors[k, 0], factors[k, 1]
+    return fnma(b, im, fma(a, re, sum_re)), fma(a, im, fma(b, re, sum_im))
 
 
 @_kernel
@@ -137,14 +129,14 @@ def _drive(legs: Legs, load_scale: Floats, p_kw: Floats, q_kvar: Floats, work: W
 @_kernel
 def _inject(legs: Legs, slope_s: Floats, kept: int, leg_v: Floats, work: Workspace) -> None:
     """Sum the legs' currents into `x`. Lanes that have stopped keep theirs, and so their voltages."""
-    x, iterating, zero = work.x, load(work.iterating, 0), spread(0.0)
+    x, iterating, zero = work.x, load(work.progress.iterating, 0), spread(0.0)
     for row in range(2 * kept):
         store(x, row, zero)
     for leg in range(len(legs.ends)):
         re, im = load(leg_v, 2 * leg), load(leg_v, 2 * leg + 1)
         g, h = relative_admittance(legs.curves, legs.curve[leg], fma(re, re, im * im) * legs.per_v2[leg])
         g, h = g * load(work.leg_s, 2 * leg), h * load(work.leg_s, 2 * leg + 1)
-        a_re, a_im = _apply(slope_s, leg, re, im, zero - fma(g, re, h * im), fma(h, re, zero - g * im))
+        a_re, a_im = _apply(slope_s, leg, re, im, fnma(g, re, fnma(h, im, zero)), fnma(g, im, h * re))
         a_re = if_above(iterating, 0.0, a_re, load(work.leg_a, 2 * leg))
         a_im = if_above(iterating, 0.0, a_im, load(work.leg_a, 2 * leg + 1))
         store(work.leg_a, 2 * leg, a_re)
@@ -158,54 +150,27 @@ def _inject(legs: Legs, slope_s: Floats, kept: int, leg_v: Floats, work: Workspa
             store(x, 2 * negative + 1, load(x, 2 * negative + 1) - a_im)
 
 
-@_kernel
-def _measure(legs: Legs, leg_v: Floats, work: Workspace) -> None:
-    """Take the legs' voltages from `x`, and their largest change from `leg_v`, in per unit."""
+@_inlined
+def _measure(legs: Legs, x: Floats, leg_v: Floats, result_v: Floats) -> Lanes:
+    """Take the legs' voltages from `x`, and return their largest change from `leg_v`, in per unit."""
     largest = total = spread(0.0)
     for leg in range(len(legs.ends)):
-        re, im = _across(work.x, legs.ends[leg, 0], legs.ends[leg, 1])
+        re, im = _across(x, legs.ends[leg, 0], legs.ends[leg, 1])
         d_re, d_im = re - load(leg_v, 2 * leg), im - load(leg_v, 2 * leg + 1)
         change = fma(d_re, d_re, d_im * d_im) * legs.per_v2[leg]
         largest, total = if_above(change, largest, change, largest), total + change
-        store(work.leg_v, 2 * leg, re)
-        store(work.leg_v, 2 * leg + 1, im)
-    store(work.steps, 0, sqrt(fma(total, 0.0, largest)))  # The total carries any NaN.
-
-
-@_kernel
-def _judge(work: Workspace, iteration: int, patience: int, tolerance_pu: float) -> bool:
-    """Stop the lanes that have converged or failed, and say whether any goes on.
-
-    Steps that shrink by a ratio r leave an error of r / (1 - r) steps; one ratio is too rough a guide
-    to count on less than a quarter of a step.
-    """
-    steps, unfinished = work.steps, False
-    for lane in range(LANES):
-        if not work.iterating[lane]:
-            continue
-        step = steps[0, lane]
-        ratio = step / steps[1, lane] if iteration > 1 else 0.99
-        if not ratio < 0.99:
-            ratio = 0.99
-        steps[1, lane] = step
-        if iteration == 1 or step < steps[2, lane]:
-            steps[2, lane], steps[3, lane] = step, iteration
-        if step * ratio < tolerance_pu * (1.0 - ratio) and step < 4.0 * tolerance_pu:
-            work.iterating[lane], work.solved[lane], steps[3, lane] = 0.0, 1.0, iteration
-        elif step < _DIVERGED_PU and iteration - steps[3, lane] < patience and iteration < _MAX_ITERATIONS:
-            unfinished = True
-        else:
-            work.iterating[lane] = 0.0
-    return unfinished
+        store(result_v, 2 * leg, re)
+        store(result_v, 2 * leg + 1, im)
+    return sqrt(fma(total, 0.0, largest))  # The total carries any NaN.
 
 
 @_kernel
 def _keep(legs: Legs, slope_s: Floats, outputs: Outputs, work: Workspace, state: State, block: int) -> None:
     """Write out the solved lanes. Losses are what the sources deliver, less what shunts and legs draw."""
-    x, solved, first = work.x, load(work.solved, 0), 2 * block * len(legs.ends)
+    x, solved, first = work.x, load(work.progress.solved, 0), 2 * block * len(legs.ends)
     drawn_w = zero = spread(0.0)
     for leg in range(len(legs.ends)):
-        re, im = load(work.leg_v, 2 * leg), load(work.leg_v, 2 * leg + 1)
+        re, im = _across(x, legs.ends[leg, 0], legs.ends[leg, 1])
         a_re, a_im = load(work.leg_a, 2 * leg), load(work.leg_a, 2 * leg + 1)
         i_re, i_im = _apply(slope_s, leg, re, im, zero - a_re, zero - a_im)
         drawn_w = drawn_w + fma(re, i_re, im * i_im)
@@ -240,7 +205,6 @@ def solve_blocks(
     outputs: Outputs,
     attempt: Attempt,
     number: int,
-    tolerance_pu: float,
     load_scale: Floats,
     p_kw: Floats,
     q_kvar: Floats,
@@ -250,34 +214,37 @@ def solve_blocks(
     work: Workspace,
 ) -> int:
     """Try the `pending` episodes with the attempt of this number. Returns how many are still pending."""
-    batch, failed = len(pending), 0
+    batch, progress, failed = len(pending), work.progress, 0
     for block in range(len(state.leg_v)):
         wanted = False
         for lane in range(LANES):
             episode = block * LANES + lane
             active = episode < batch and pending[episode]
-            work.iterating[lane], work.solved[lane] = 1.0 if active else 0.0, 0.0
+            progress.iterating[lane], progress.solved[lane] = 1.0 if active else 0.0, 0.0
             work.rows[lane] = episode if episode < batch else batch - 1
             wanted |= active
         if not wanted:
             continue
         _drive(legs, load_scale, p_kw, q_kvar, work)
-        leg_v, iteration = state.leg_v[block], 0
-        while wanted:
+        leg_v, iteration = state.leg_v[block], np.int64(0)
+        while True:
             iteration += 1
+            result_v = progress.results_v[iteration % DEPTH]
             _inject(legs, attempt.slope_s, sweeps.kept, leg_v, work)
             _sweep(sweeps, attempt.factors, work.x, np.int64(0), sweeps.iterated)
-            _measure(legs, leg_v, work)
-            wanted = _judge(work, iteration, attempt.patience, tolerance_pu)
-            leg_v = work.leg_v
+            store(progress.step_pu, 0, _measure(legs, work.x, leg_v, result_v))
+            if not judge(progress, iteration, attempt.accelerated):
+                break
+            mixed = attempt.accelerated and extrapolate(progress, iteration, leg_v, legs.per_v2)
+            leg_v = progress.mixed_v if mixed else result_v
         for lane in range(LANES):
             episode = block * LANES + lane
-            work.rows[lane] = episode if work.solved[lane] else batch
+            work.rows[lane] = episode if progress.solved[lane] else batch
             if episode < batch and pending[episode]:
-                converged[episode] = work.solved[lane] > 0.0
+                converged[episode] = progress.solved[lane] > 0.0
                 if converged[episode]:
                     pending[episode], state.attempt[episode] = False, number
-                    state.iterations[episode] = work.steps[3, lane]
+                    state.iterations[episode] = progress.best_at[lane]
                 else:
                     failed += 1
         _sweep(sweeps, attempt.factors, work.x, sweeps.iterated, len(sweeps.target))

@@ -15,9 +15,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from feedergym.envs.grid.arrays import Complexes, Floats, Ints, Mask
-from feedergym.envs.grid.batched_curves import evaluate
+from feedergym.envs.grid.batched_curves import any_jumps
 from feedergym.envs.grid.batched_elements import FIXED, LOAD, Elements, Unsupported, read_elements
-from feedergym.envs.grid.batched_factor import Elimination, Indices, Sweeps, blocks
+from feedergym.envs.grid.batched_factor import Elimination, Indices, Sweeps
 from feedergym.envs.grid.engine import Circuit
 from feedergym.envs.grid.network import GROUND
 
@@ -61,14 +61,14 @@ class Attempt(NamedTuple):
     """One choice of D.
 
     Attributes:
-        slope_s: (legs, 4) D.
-        factors: (entries, 4) The sweeps' blocks.
-        patience: Iterations without progress after which to give up.
+        slope_s: (legs, 2) D, real and imaginary.
+        factors: (entries, 2) The sweeps' factors.
+        accelerated: Whether to extrapolate from the last iterates.
     """
 
     slope_s: Floats
     factors: Floats
-    patience: int
+    accelerated: bool
 
 
 class Model(NamedTuple):
@@ -110,13 +110,18 @@ def _energised(elements: Elements) -> Mask:
     return np.isin(island, island[elements.source_a != 0])
 
 
-def _tangent(legs: Legs, drawn_s: Floats, voltage_v: Complexes) -> Floats:
-    """di/du of ``i = y(|u|) u``, which is ``(y + m) du + m (u / |u|)^2 conj(du)`` with ``m = |u| y' / 2``."""
-    voltage_pu, change = np.abs(voltage_v) * np.sqrt(legs.per_v2), 1e-7
-    here, above = (evaluate(legs.curves, legs.curve, voltage_pu * k) for k in (1, 1 + change))
-    half_slope = np.clip((above - here) / (2 * change), -4, 4)  # Some curves jump.
-    y, m = ((drawn_s * part.T) @ np.array([1, -1j]) for part in (here, half_slope))
-    return blocks(y + m, m * np.exp(2j * np.angle(voltage_v)))
+def _slopes(legs: Legs, load_scale: float) -> list[tuple[Complexes, bool]]:
+    """The choices of D in the order to try them, and whether to accelerate each."""
+    load_s, fixed_s = ((legs.nominal_s @ [1, -1j]) * (legs.driver == driver) for driver in (LOAD, FIXED))
+    settled_s = load_s * (load_scale or 1.0)
+    # Loads as impedances hold further from the settled case, and larger ones right into a collapse.
+    fallbacks = [(load_s * max(load_scale, 1.0) * factor, False) for factor in (1, 4)]
+    if len(load_s) and any_jumps(legs.curves):
+        # A load can then rest on either side of its jump. OpenDSS's own steps lead to OpenDSS's side.
+        return [(settled_s + fixed_s, False), *fallbacks[load_scale >= 1 and not fixed_s.any() :]]
+    # A constant-power load has no slope in u (only in its conjugate) until it leaves its voltage band,
+    # and its admittance beyond. Half serves both.
+    return [(settled_s / 2, True), *fallbacks]
 
 
 def build_model(circuit: Circuit) -> Model:
@@ -163,31 +168,21 @@ def build_model(circuit: Circuit) -> Model:
     judged = np.c_[np.arange(len(nodes)), nodes.reference]
     per_v = 1 / np.where(nodes.judged_base_v > 0, nodes.judged_base_v, 1.0)
     outputs = Outputs(slot[vertex[judged]], per_v, slot[shunt_at], _parts(shunt_s))
-    linear = blocks(np.r_[series_s, shunt_s])
-
-    def attempt(slope_s: Floats, patience: int) -> Attempt:
-        own = slope_s[np.argsort(by_slot)]
-        factors = elimination.factorise(np.r_[linear, np.r_[own, own, -own, -own][stamped]])
-        return Attempt(slope_s, factors, patience)
-
     start_v = leg_voltages(legs, outputs, np.where(live, nodes.phasor_v, 0))
-    load_s = legs.nominal_s * (legs.driver == LOAD)[:, None]
-    settled_s = load_s * circuit.load_scale + legs.nominal_s * (legs.driver == FIXED)[:, None]
-    impedance = blocks(load_s @ np.array([1, -1j])) * max(circuit.load_scale, 1.0)
-    # The tangent is fastest near the settled case. Loads as impedances, which is OpenDSS's own choice,
-    # hold further out, and larger ones into a collapse, where loads really turn into impedances.
-    attempts = (
-        attempt(_tangent(legs, settled_s, start_v), 4),
-        attempt(impedance, 30),
-        attempt(4 * impedance, 30),
-    )
+
+    def attempt(slope_s: Complexes, accelerated: bool) -> Attempt:
+        own = slope_s[np.argsort(by_slot)]
+        factors = elimination.factorise(np.r_[series_s, shunt_s, np.r_[own, own, -own, -own][stamped]])
+        return Attempt(_parts(slope_s), _parts(factors), accelerated)
+
+    attempts = tuple(attempt(*choice) for choice in _slopes(legs, circuit.load_scale))
     attempts = tuple(each for each in attempts if np.isfinite(each.factors).all())
     if not attempts:
         raise Unsupported("its admittance matrix is singular: a part of it has no path to ground")
     settled_pu = np.abs(nodes.phasor_v - np.r_[nodes.phasor_v, 0][nodes.reference]) * per_v
     magnitude_v = np.abs(nodes.phasor_v)
     rounding_kw = (
-        1e-3 * np.finfo(float).eps * magnitude_v @ (abs(elements.series_s + elements.shunt_s) @ magnitude_v)
+        1e-2 * np.finfo(float).eps * magnitude_v @ (abs(elements.series_s + elements.shunt_s) @ magnitude_v)
     )
     return Model(
         legs,

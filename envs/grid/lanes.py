@@ -113,6 +113,17 @@ def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 @intrinsic
+def fnma(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """``c - a * b``, likewise."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        first, *others = _vectors(builder, args)
+        return _llvm("fmuladd")(context, builder, signature, [builder.fneg(first), *others])
+
+    return _lanes(a, b, c), generate
+
+
+@intrinsic
 def sqrt(_: Any, a: Any) -> Any:
     """The square root."""
     return _lanes(a), _llvm("sqrt")
