@@ -1,0 +1,66 @@
+"""The ``feedergym`` command."""
+
+import errno
+import functools
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+
+from feedergym.experiments.commands import run
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+
+def _register(name: str, command: Callable[..., None]) -> None:
+    """Add a command, whose errors of input, power flow and disk are printed without a traceback."""
+
+    @functools.wraps(command)
+    def guarded(*args: Any, **kwargs: Any) -> None:
+        from feedergym.envs.grid.errors import InputError, PowerFlowError
+
+        try:
+            command(*args, **kwargs)
+        except BrokenPipeError:
+            raise
+        except (InputError, PowerFlowError, OSError) as error:
+            typer.echo(f"Error: {_explain(error)}", err=True)
+            raise typer.Exit(1) from None
+
+    app.command(name)(guarded)
+
+
+def _explain(error: Exception) -> str:
+    if not isinstance(error, OSError) or not error.strerror:
+        return str(error)
+    cause = f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
+    if error.errno in (errno.ENOSPC, errno.EDQUOT):
+        return (
+            f"The disk is full. {cause} Finished results are intact: free some space and repeat the command."
+        )
+    return cause
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        typer.echo(f"feedergym {version('feedergym')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Voltage control on distribution feeders with many solar inverters. Start with `feedergym demo`."""
+
+
+_register("run", run.run)
+
+
+def main() -> None:
+    """Run the command line."""
+    app(prog_name="feedergym")
