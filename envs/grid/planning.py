@@ -44,7 +44,7 @@ def plan(design: FeederDesign, poles: list[Pole]) -> Plan:
     mains = [pole for pole in poles if pole.street != LATERAL]
     spans = design.spans(design.trunk_km)
     regulator = min(max(1, round(design.regulator_position * spans)), spans - 1)
-    net_kva = through_kva[: len(mains)].copy()
+    net_kva = through_kva[: len(mains)].astype(np.complex128)
     capacitor_kvar = _site_capacitors(design.capacitors, mains, net_kva)
     regulated = regulator if design.regulator_position else None
     catalogue = equipment.UNDERGROUND if design.underground else equipment.OVERHEAD
