@@ -160,7 +160,5 @@ class BranchModel:
     def _per_bus(self, values: Floats, name: str) -> Floats:
         values = np.asarray(values, dtype=float)
         if values.shape != self._incidence.shape[:1] or not np.isfinite(values).all():
-            raise InputError(
-                f"{name} must hold one finite number for each of {self._incidence.shape[0]} buses."
-            )
+            raise InputError(f"{name} needs a finite number for each of {self._incidence.shape[0]} buses.")
         return values

@@ -213,6 +213,8 @@ def _couplings(dss: Context, primitives: _Primitives) -> Couplings:
                 [float(word) for word in _words(dss, name)]
                 for name in ("kvs", "taps", "kvas", "%rs", "xscarray")
             )
+            if kind == "autotrans":  # Its first terminal spans the series and the common winding together.
+                tap[0] = (tap[0] * (kv[0] - kv[1]) + tap[1] * kv[1]) / kv[0]
             terminals = flat.reshape(len(kv), -1).tolist()
             closed = (np.abs(matrix[:: len(flat) + 1]) > 1e-11).reshape(len(kv), -1)
             windings = []

@@ -47,35 +47,15 @@ def load_feeder(script: Script, load_scale: float = 1.0) -> Feeder:
         raise InputError(f"load_scale is {load_scale}. Give a multiple of the model's load, 0 or more.")
     dss = context.acquire()
     try:
-        _compile(dss, script)
+        context.run(dss, script)
+        if not dss.Basic.NumCircuits():
+            raise FeederError(f"'{script.name}' defines no circuit. Give the file that has 'New Circuit'.")
         return _read_feeder(dss, script, float(load_scale))
     except dss.DSSException as error:
-        raise FeederError(f"OpenDSS cannot solve feeder '{script.name}': {_message(error)}") from None
+        cause = " ".join(str(error.args[-1]).split())
+        raise FeederError(f"OpenDSS cannot solve feeder '{script.name}': {cause}") from None
     finally:
         context.release(dss)
-
-
-def _compile(dss: Context, script: Script) -> None:
-    try:
-        context.run(dss, script)
-    except dss.DSSException as error:
-        # Only a run one command at a time shows which of them failed.
-        context.run(dss, replace(script, commands=()))
-        for index, command in enumerate(script.commands):
-            try:
-                dss.Text.Command(command)
-            except dss.DSSException as cause:
-                where = script.origins[index] if index < len(script.origins) else script.name
-                raise FeederError(f"{where}: OpenDSS rejects '{command[:120]}': {_message(cause)}") from None
-        raise FeederError(f"OpenDSS rejects feeder '{script.name}': {_message(error)}") from None
-    if not dss.Basic.NumCircuits():
-        raise FeederError(
-            f"'{script.name}' defines no circuit. Give the master file, which has 'New Circuit'."
-        )
-
-
-def _message(error: Exception) -> str:
-    return " ".join(str(error.args[-1]).split())
 
 
 def _read_feeder(dss: Context, script: Script, load_scale: float) -> Feeder:
@@ -100,7 +80,7 @@ def _read_feeder(dss: Context, script: Script, load_scale: float) -> Feeder:
             commands.append(f"SetkVBase bus={buses.names[bus]} kVLN={float(wiring.bus_base_v[bus]) / 1e3!r}")
         notes.append(
             f"Voltage bases were missing or wrong at {len(wiring.rebased)} buses, such as "
-            f"'{buses.names[wiring.rebased[0]]}'. They now follow the ratings of the sources and transformers."
+            f"'{buses.names[wiring.rebased[0]]}'. They now follow the source and transformer ratings."
         )
     if dead := np.flatnonzero(buses.phases == 0).tolist():
         notes.append(f"Buses without supply ({len(dead)}, such as '{buses.names[dead[0]]}') are not judged.")

@@ -18,7 +18,7 @@ def map_positions(given: Floats, parent: Ints, order: Ints, length_m: Floats) ->
         order: The energised buses, each after its parent.
         length_m: Length of the branch from the parent.
     """
-    known = np.isfinite(given).all(axis=1)
+    known = np.isfinite(given[:, 0] + given[:, 1])
     at_origin = known & (given == 0).all(axis=1)
     others = given[known & ~at_origin]
     # Exports put buses of unknown position at the origin, far from all the rest.

@@ -41,7 +41,12 @@ def build_topology(
     sources = elements.source_nodes[wiring.live[elements.source_nodes]]
 
     start, end = bus[links.start], bus[links.end]
-    parent, order, via = _shortest_paths(count, start, end, np.abs(links.impedance_pu), bus[sources])
+    phases = np.bincount(bus[wiring.live], minlength=count)
+    # A branch that brings only some of a bus's phases is the last choice for feeding it.
+    pair = np.unique(start * count + end, return_inverse=True)[1]
+    brought = np.bincount(np.unique(pair * len(bus) + links.end) // len(bus))[pair]
+    cost = np.abs(links.impedance_pu) + 1e3 * (phases[end] - brought)
+    parent, order, via = _shortest_paths(count, start, end, cost, bus[sources])
     fed = via >= 0
     loops = len(np.unique((start * count + end)[start < end])) - int(fed.sum())
     length_km = np.append(links.length_km, 0.0)[via]
@@ -79,7 +84,7 @@ def build_topology(
         parent=parent,
         order=_supply_order(parent, order, bus, node_parent),
         distance_km=_path_sums(parent, order, length_km),
-        phases=np.bincount(bus[wiring.live], minlength=count),
+        phases=phases,
         substation=substation,
         secondary=secondary,
         feeder=feeder,
