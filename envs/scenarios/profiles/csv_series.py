@@ -70,7 +70,7 @@ def read_series(path: Path, settings: SeriesSettings) -> tuple[Floats, float, st
             raise InputError(f"{path} has no time column: set interval_s to the seconds between its values")
         if len(columns) == 1:
             _refuse_blank_rows(column)
-        timer, times = column, Times(np.arange(len(values)) * settings.interval_s)
+        timer, times = column, Times(np.arange(len(values), dtype=np.float64) * settings.interval_s)
     values, interval_s = _evenly_spaced(timer, times.seconds, column, values, settings)
     if settings.first_time or times.origin is None:
         return values, interval_s, settings.first_time
@@ -244,7 +244,7 @@ def _evenly_spaced(
             raise timer.error(
                 int(rows[k]), "comes twice, with different values: save the times in full, or keep one row"
             )
-    rows, times_s, values = (np.delete(array, repeats) for array in (rows, times_s, values))
+    rows, times_s, values = np.delete(rows, repeats), np.delete(times_s, repeats), np.delete(values, repeats)
     if len(rows) < 2:
         raise timer.error(0, "is the only time in the file: give each row its own")
 

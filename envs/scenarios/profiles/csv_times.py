@@ -181,11 +181,11 @@ def _without_clock_changes(
     steps_s = np.diff(local_s)
     usual_s = float(np.median(steps_s))
     if settings.timezone is None:
-        for row in np.flatnonzero(np.abs(np.abs(steps_s - usual_s) - HOUR_S) < 0.01) + 1:
+        for row in map(int, np.flatnonzero(np.abs(np.abs(steps_s - usual_s) - HOUR_S) < 0.01) + 1):
             moment = origin + timedelta(seconds=local_s[row])
             if moment.hour <= 4 and moment.weekday() >= 4 and moment.month in (3, 4, 9, 10, 11):
                 raise column.error(
-                    int(row),
+                    row,
                     'looks like a clock change: set timezone, such as "Europe/Berlin" or "America/Chicago", '
                     'or "UTC" if the clock never changes',
                 )

@@ -112,7 +112,7 @@ def demand_tables(demand: Demand, loads: Loads, split: Split, checksums: dict[st
 def days_covering(series: Series, earliest_s: float, latest_s: float, duration_s: float) -> Floats:
     """Times into the series of the midnights from which every episode between these clock times fits."""
     assert series.clock_s is not None
-    midnights_s = np.arange(math.ceil(series.span_s / DAY_S) + 1) * DAY_S - series.clock_s
+    midnights_s = np.arange(math.ceil(series.span_s / DAY_S) + 1, dtype=np.float64) * DAY_S - series.clock_s
     fits = (midnights_s + earliest_s >= -1e-6) & (midnights_s + latest_s + duration_s <= series.span_s + 1e-6)
     if not fits.any():
         last_h = min((series.clock_s + series.span_s - duration_s) / HOUR_S, 24)
