@@ -14,7 +14,7 @@ _CONTROLS_UNSETTLED = 485  # OpenDSS's number for "Max Control Iterations Exceed
 _SHOWN_CHARACTERS = 160
 _DEFINITION = re.compile(r"""new\s+(?:object\s*=\s*)?["'(\[{]?([^\s,"')\]}]+)""")
 _LARGE_COMMANDS = 5_000
-# The options that outlive ClearAll, bar SeasonSignal, which is idle without SeasonRating. Most need a circuit.
+# What outlives ClearAll, bar SeasonSignal, which is idle without SeasonRating. Most need a circuit to be set.
 _LASTING_OPTIONS = (
     "Set DefaultBaseFrequency=60 SeasonRating=no EventLogDefault=no ShowExport=no ShowReports=yes "
     "DaisySize=1 ConcatenateReports=no"

@@ -56,6 +56,10 @@ PROFILES = {
 }
 
 
+# "run-scripts" are the feeders' variants and study scripts, which the tests compare with OpenDSS.
+_EVERYTHING = (*FEEDERS, *PROFILES, "run-scripts")
+
+
 def feeder_script(name: str) -> Script:
     """A public feeder with its bus coordinates, read once in each process."""
     _check_name(name, FEEDERS, "feeder")
@@ -85,7 +89,7 @@ def fetch(names: Iterable[str] | None = None, progress: Callable[[int, int], Non
         Their folder, in the upstream layout, which can serve as ``FEEDERGYM_DATA`` on another machine.
     """
     folder = _folder()
-    needed = _needed([*FEEDERS, *PROFILES] if names is None else names)
+    needed = _needed(_EVERYTHING if names is None else names)
     for done, (path, checksum) in enumerate(needed.items(), 1):
         if not _is_intact(folder / path, checksum):
             if os.environ.get("FEEDERGYM_DATA"):
@@ -127,7 +131,7 @@ def _needed(names: Iterable[str]) -> dict[str, str]:
     """The checksum of each file that these feeders and profiles need, by path."""
     wanted = set(names)
     for name in sorted(wanted):
-        _check_name(name, [*FEEDERS, *PROFILES], "feeder or profile")
+        _check_name(name, _EVERYTHING, "feeder or profile")
     return {f"{_PREFIX}/{path}": sha for sha, users, path in _registry() if wanted & set(users.split(","))}
 
 

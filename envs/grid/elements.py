@@ -191,7 +191,10 @@ class Elements:
                     f"{label}:{number} has no column {columns[0] + 1}. Separate columns by commas."
                 )
             for values, column in zip(result, columns, strict=True):
-                cell = row[column] if column < len(row) and row[column] else "0"  # As OpenDSS reads a gap.
+                cell = row[column] if column < len(row) else ""
+                if not cell:
+                    self._omit("blank rows and cells of data, which count as 0 as they do in OpenDSS", label)
+                    cell = "0"
                 if _number(cell) is None:
                     raise FeederError(
                         f"{label}:{number} has {cell[:40]!r} where a number belongs. "

@@ -174,7 +174,7 @@ class Interpreter:
         self._continuable = command in ("new", "edit")
 
     def _redefines(self, element: str) -> bool:
-        """Record an element, and tell whether it exists: a warning on Windows, but an error in this engine."""
+        """Record an element, and tell whether it exists: a warning on Windows, an error in this engine."""
         known = element.lower() in self.draft.defined
         self.draft.defined.add(element.lower())
         return known and not self.draft.duplicates_allowed
@@ -247,7 +247,7 @@ class Interpreter:
                 elif option == "allowduplicates":
                     self.draft.duplicates_allowed = value.startswith(("y", "t"))
             else:
-                self.draft.omit("options for reports and studies", option or str(parameter)[:40])
+                self.draft.omit("options for reports and studies", option or parameter.name or "stray words")
 
     def _is_for_study(self, option: str, value: str) -> bool:
         """Whether a model option is here being used for a time series or a harmonic solution."""

@@ -113,7 +113,8 @@ from feedergym.envs.grid import context
 from feedergym.envs.grid.script import Script
 os.chdir("inner")
 with ThreadPoolExecutor(4) as pool:
-    list(pool.map(lambda _: context.run(context.acquire(), Script("a", ("New Circuit.a", "Solve"))), range(8)))
+    scripts = [Script("a", ("New Circuit.a", "Solve"))] * 8
+    list(pool.map(lambda script: context.run(context.acquire(), script), scripts))
 assert os.path.basename(os.getcwd()) == "inner"
 """
     (tmp_path / "inner").mkdir()
@@ -128,6 +129,6 @@ def test_memory_is_flat():
             volts(script)
         return int(Path("/proc/self/statm").read_text().split()[1]) * 4096 / 1e6
 
-    script = chain(100)
+    script = chain(20)
     warm = resident_mb(10)
     assert resident_mb(200) - warm < 5

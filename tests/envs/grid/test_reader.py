@@ -75,7 +75,7 @@ def query(dss, what):
         'var @kw=1500 @who=town\nvar @twice=@kw\nEdit Load.town kw=@twice\nNew "Load.b" bus1=end kw={@kw 3 /}\n',
         "New object=Load.b 3 end 12.47 400\ntown.kw=100\ncalcv\nset loadm=0.5\n",
         "Select Load.town\n~ kw=10\nBatchEdit Load..* pf=1\n",
-        "New Generator.g bus1=end kv=12.47 debugtrace=no kw=900\nNew Load.b bus1=end kw=50\nDisable Load.b\n",
+        "New Generator.g bus1=end debugtrace=no kw=900\nNew Load.b bus1=end kw=50\nDisable Load.b\n",
         "Solve\nSet ControlMode=off\nSet LoadMult=0.2\n",
         "New EnergyMeter.m Line.trunk 1 peakcurrent=(50 50 50)\nLoad.town.xfkva=900\nSolve\nAllocateLoads\n",
         "New Line.stub bus1=end bus2=idle\nNew EnergyMeter.m Line.trunk 1\ncalcv\nSolve\nReduce\n",
@@ -178,7 +178,8 @@ def test_a_fault_study_is_left_out(dss, write):
 
 
 def test_what_older_and_windows_releases_accept(dss, write):
-    tail = "New Load.Town kw=7\nNew PVSystem.pv bus1=end kva=9 kvarlimit=4\nNew InvControl.i VV_RefReactivePower=VARMAX"
+    tail = "New Load.Town kw=7\nNew PVSystem.pv bus1=end kva=9 kvarlimit=4\n"
+    tail += "New InvControl.i VV_RefReactivePower=VARMAX"
     context.run(dss, read_script(write(FEEDER + tail)))
     assert dss.Loads.Count() == 1
     assert query(dss, "Load.town.kw") + query(dss, "PVSystem.pv.kvarmax") == [7, 4]
@@ -225,6 +226,13 @@ def test_data_files_are_inlined(dss, write, definition, arrays):
     for name, values in zip(names, expected, strict=True):
         assert any(values)
         assert query(dss, name) == pytest.approx(values, rel=1e-6)
+
+
+def test_a_gap_in_data_is_reported(write):
+    write("1\n\n3\n\n", "gap.csv")
+    script = read_script(write(FEEDER + "New Loadshape.s mult=(file=gap.csv)"))
+    assert script.commands[-1].endswith("npts=3 mult=[1 0 3]")
+    assert "gap.csv" in script.notes[0]
 
 
 def test_coordinates(write):
@@ -298,8 +306,8 @@ PUBLIC_SCRIPTS = {
     "IEEETestCases/13Bus": "IEEE13Nodeckt.dss",
     "IEEETestCases/34Bus": "ieee34Mod1.dss ieee34Mod2.dss Run_IEEE34Mod1.dss Run_IEEE34Mod2.dss",
     "IEEETestCases/37Bus": "ieee37.dss",
-    "IEEETestCases/123Bus": "IEEE123Master.dss IEEE123Switches.dss Run_IEEE123Bus.DSS RevRegTest.dss SolarRamp.DSS "
-    "P174_Run_SolarRamp.DSS P174_Run_VoltageProfile.DSS",
+    "IEEETestCases/123Bus": "IEEE123Master.dss IEEE123Switches.dss Run_IEEE123Bus.DSS RevRegTest.dss "
+    "SolarRamp.DSS P174_Run_SolarRamp.DSS P174_Run_VoltageProfile.DSS",
     "IEEETestCases/8500-Node": "Master.dss Master-unbal.dss Run_8500Node.dss Run_8500Node_Unbal.dss "
     "Run_RecloserSiting.DSS P174_Run_360kW_PV.DSS P174_Run_Voltage_Profile.DSS",
     "IEEETestCases/LVTestCase": "Master.dss",
@@ -340,9 +348,7 @@ def without_studies(path):
 def test_public_scripts_give_opendss_voltages(dss, public_data, tmp_path, name):
     path = public_data / "Version8/Distrib" / name
     if not path.exists():
-        pytest.skip(
-            "`feedergym fetch` brings only the master files; this needs a copy of the whole repository"
-        )
+        pytest.skip("needs the run scripts: run `feedergym fetch` without names")
     copy_for_plain_opendss(path.parent, tmp_path / "model")
     reference = tmp_path / "model/reference.dss"
     reference.write_text(without_studies(path), "latin-1")
