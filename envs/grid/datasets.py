@@ -177,7 +177,7 @@ def _download(folder: Path, path: str, checksum: str) -> None:
         pooch.retrieve(url, f"sha256:{checksum}", target.name, target.parent, downloader=downloader)
         return
     except requests.HTTPError as error:
-        cause = f"the server answered {error.response.status_code}"
+        cause = f"the server answered {getattr(error.response, 'status_code', error)}"
     except requests.RequestException:
         cause = "the server cannot be reached"
     except OSError as error:

@@ -72,7 +72,8 @@ def query(dss, what):
     [
         "/* a block\nEdit Load.town kw=1\nends */\n// kw=2\nLoad.town.kw=900 ! kw=3\n",
         "Edit Load.town\nmore kw = 700, pf=0.8\nm kw=(700 2 *) // RPN\nkvar=50\n",
-        'var @kw=1500 @who=town\nvar @twice=@kw\nEdit Load.town kw=@twice\nNew "Load.b" bus1=end kw={@kw 3 /}\n',
+        "var @kw=1500 @who=town\nvar @twice=@kw\nEdit Load.town kw=@twice\n"
+        'New "Load.b" bus1=end kw={@kw 3 /}\n',
         "New object=Load.b 3 end 12.47 400\ntown.kw=100\ncalcv\nset loadm=0.5\n",
         "Select Load.town\n~ kw=10\nBatchEdit Load..* pf=1\n",
         "New Generator.g bus1=end debugtrace=no kw=900\nNew Load.b bus1=end kw=50\nDisable Load.b\n",
