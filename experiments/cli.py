@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from feedergym.experiments.commands import run
+from feedergym.experiments.commands import benchmark, catalogue, demo, rerun, run
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -58,7 +58,12 @@ def _options(
     """Voltage control on distribution feeders with many solar inverters. Start with `feedergym demo`."""
 
 
+_register("demo", demo.demo)
 _register("run", run.run)
+_register("benchmark", benchmark.benchmark)
+_register("rerun", rerun.rerun)
+_register("list", catalogue.list_all)
+_register("fetch", catalogue.fetch)
 
 
 def main() -> None:

@@ -33,7 +33,9 @@ METRICS = {
     "tap_operations": Metric("count", "Regulator tap steps and capacitor switchings"),
     "settling_time_s": Metric("s", "From sun.start_s until the limits hold for good; empty if they never do"),
     "messages": Metric("count", "Messages delivered"),
-    "inference_error_pu": Metric("pu", "Mean over the steps of the error of the inferred voltages"),
+    "inference_error_pu": Metric(
+        "pu", "Largest error of any station's voltage estimate, averaged over steps"
+    ),
     "return": Metric("reward", "Sum of the team's rewards"),
     "final_v_min": Metric("pu", "Lowest monitored voltage at the last step"),
     "final_v_max": Metric("pu", "Highest monitored voltage at the last step"),

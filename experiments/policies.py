@@ -63,6 +63,7 @@ class Entrant:
         return {
             "name": self.name,
             "settings": defaults | self.settings,
+            "import": self.code and [self.code.root, self.code.module, self.code.attribute],
             "checksums": {name: hashlib.sha256(data).hexdigest() for name, data in self.files.items()},
         }
 

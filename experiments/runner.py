@@ -3,7 +3,6 @@
 import random
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -21,7 +20,6 @@ class Episode:
     """What an episode leaves.
 
     Attributes:
-        settings: The controller's settings, defaults included.
         judged_pu: (nodes,) The last solved voltages, as they are held to the limits.
         to_ground_pu: (nodes,) The same to ground, as OpenDSS reports them.
         final_script: Rebuilds the last operating point in plain OpenDSS, if asked for.
@@ -30,7 +28,6 @@ class Episode:
 
     metrics: Metrics
     trajectory: Trajectory
-    settings: dict[str, Any]
     judged_pu: Floats
     to_ground_pu: Floats
     final_script: str | None
@@ -59,6 +56,7 @@ def run_episode(
     """
     make_policy = find_controller(controller) if isinstance(controller, str) else controller
     env = VoltageControlEnv(world, engine=engine) if isinstance(world, World) else world
+    policy = None
     try:
         random.seed(seed)
         np.random.seed(seed % 2**32)  # noqa: NPY002
@@ -74,16 +72,16 @@ def run_episode(
         metrics, trajectory = recorder.finish()
         if isinstance(infeasible := getattr(policy, "infeasible_steps", None), int | np.integer):
             metrics["infeasible_steps"] = int(infeasible)
-        settings = getattr(policy, "settings", None)
         return Episode(
             metrics,
             trajectory,
-            settings if isinstance(settings, dict) else {},
             simulation.voltage_pu[0].copy(),
             np.abs(simulation.engine.phasors(0)) / env.world.network.nodes.base_v,
             simulation.final_script() if final_script else None,
             f"{info['failure']} at step {simulation.steps[0]} (t = {info['time_s']:g} s)" if failed else None,
         )
     finally:
+        if callable(close := getattr(policy, "close", None)):
+            close()
         if env is not world:
             env.close()

@@ -71,6 +71,6 @@ def show_notes(world: "World") -> None:
                 if excused
                 else "and controllers may curtail for it unless limits.excuse_base_case is true. "
             )
-            + "To clear it, write a scenario file with `feedergym inspect`, and change the load (demand.scale), "
+            + "To clear it, write a scenario file with `feedergym inspect`. Change the load (demand.scale), "
             "the regulator set-points (feeder.commands) or the judged buses (limits.excluded_buses)."
         )

@@ -18,6 +18,8 @@ Trajectory = dict[str, NDArray[Any]]
 ``step``, ``reward`` and each key of ``info``: of a run, voltages and violations are the extremes, step and
 time the last, counts the sum and the rest the mean. ``reactive_utilisation`` and ``curtailment`` are
 (rows, traced agents), at the run's last step, for the inverters named in ``agents``.
+``snapshot_pu`` holds every node's voltage at ``snapshot_time_s``: the last of the sunniest steps after the
+episode's first quarter, which is the same moment for every controller.
 """
 
 _REDUCTIONS = {
@@ -44,6 +46,8 @@ class Recorder:
         self._rows = [self._buffer[:0]]
         self._setpoints = np.zeros((-(-scenario.steps // self._stride), len(self._traced), 2), np.float32)
         self._available_kw, self._delivered_kw = np.zeros((2, agents))
+        self._snapshot_pu, self._snapshot_step = simulation.voltage_pu[0].astype(np.float32), 0
+        self._first_quarter, self._sunniest_kw = scenario.steps // 4, 0.0
 
     def note(self) -> None:
         """Take in the step that was just made."""
@@ -55,6 +59,9 @@ class Recorder:
             self._delivered_kw += fleet.p_kw[0]
             self._setpoints[self._solved // self._stride] = fleet.setpoints[0].take(self._traced, axis=0)
             self._solved += 1
+            if self._solved > self._first_quarter and row[AT["available_kw"]] >= self._sunniest_kw:
+                self._sunniest_kw, self._snapshot_step = row[AT["available_kw"]], self._solved
+                self._snapshot_pu[:] = simulation.voltage_pu[0]
         if self._filled == len(self._buffer):
             self._flush()
 
@@ -69,6 +76,8 @@ class Recorder:
             "agents": np.array([names[agent] for agent in self._traced], dtype=str),
             "reactive_utilisation": self._setpoints[: len(rows), :, 0],
             "curtailment": self._setpoints[: len(rows), :, 1],
+            "snapshot_pu": self._snapshot_pu,
+            "snapshot_time_s": np.array(self._snapshot_step * self._simulation.world.scenario.step_s),
         }
         return self._tally.metrics(1 - self._delivered_kw[lit] / self._available_kw[lit]), trajectory
 

@@ -31,8 +31,8 @@ class UserCode:
     Attributes:
         root: The folder that it is imported from.
         module: A dotted name, or the name of a ``.py`` file in `root`.
-        sources: Its file and those that it imports from under `root`, by relative path. Installed packages are
-            not among them.
+        sources: Its file and those that it imports from under `root`, by relative path. Installed packages
+            are not among them.
     """
 
     root: str

@@ -1,27 +1,137 @@
 """``feedergym run``"""
 
+import itertools
+import json
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+
+from feedergym.experiments.commands import options
+from feedergym.experiments.commands.options import Engine, Split
+
+if TYPE_CHECKING:
+    from feedergym.experiments.policies import Entrant
+    from feedergym.experiments.records import Files, Setup
+
+_TENSORBOARD_POINTS = 1000
 
 
 def run(
     scenario: Annotated[
-        str, typer.Argument(help="A built-in name, a scenario file or a master file.")
+        str, typer.Argument(help="A built-in name, a scenario file or an OpenDSS master file.")
     ] = "suburb",
-    controller: Annotated[str, typer.Option(help="See `feedergym list`.")] = "coordinated",
-    seed: Annotated[int, typer.Option(min=0, help="Names the episode.")] = 0,
-    out: Annotated[Path, typer.Option(help="The folder to write.")] = Path("runs"),
+    controller: Annotated[
+        str, typer.Option(help="A name from `feedergym list`, a trained policy's path, or module:callable.")
+    ] = "coordinated",
+    seed: Annotated[int, typer.Option(min=0, max=2**62, help="Names the episode.")] = 0,
+    steps: options.StepsOption = None,
+    out: Annotated[Path | None, typer.Option(help="The folder to write; by default one under runs/.")] = None,
+    settings: Annotated[
+        list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="A controller setting. Repeatable.")
+    ] = None,
+    split: options.SplitOption = Split.test,
+    penetration: options.PenetrationOption = None,
+    engine: options.EngineOption = Engine.opendss,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the run in --out.")] = False,
 ) -> None:
-    """Run one episode, and record it."""
-    import json
-
-    from feedergym.envs.scenarios import load_scenario
+    """Run one episode, and record its metrics, plots and last operating point."""
+    from feedergym.envs.grid.errors import InputError, PowerFlowError
     from feedergym.envs.scenarios.world import build_world
-    from feedergym.experiments.runner import run_episode
+    from feedergym.experiments import records, storage
+    from feedergym.experiments.metrics import METRICS
+    from feedergym.experiments.policies import find_controller
+    from feedergym.experiments.terminal import progress_bar, say, show_table
 
-    episode = run_episode(build_world(load_scenario(scenario, split="test")), controller, seed)
-    out.mkdir(parents=True, exist_ok=True)
-    with (out / "metrics.json").open("x") as file:
-        json.dump(episode.metrics, file, indent=2, allow_nan=False)
+    chosen = options.chosen_scenario(scenario, split, steps, penetration)
+    entrant = find_controller(controller, _parse_settings(settings or []))
+    with progress_bar(f"Loading {chosen.name}"):
+        setup = records.Setup(build_world(chosen), engine.value)
+    options.introduce(setup.world, penetration)
+    header = setup.header(entrant, seed)
+    if out is None:
+        stem = f"{storage.file_name(chosen.name)}-{storage.file_name(controller)}-{seed}"
+        folders = (Path("runs", stem + (f"-{n}" if n > 1 else "")) for n in itertools.count(1))
+        out = next(folder for folder in folders if not folder.exists())
+
+    with storage.exclusive(out):
+        record = records.read_record(out)
+        if record is None and (taken := [n for n in (*records.CONTENTS, "cells") if (out / n).exists()]):
+            raise InputError(
+                f"{out} is not a run's folder, and already has {taken[0]}. Choose another --out."
+            )
+        if record is None or record.metrics is None or overwrite:
+            records.write_record(out, _record_episode(setup, entrant, header))
+            record = records.read_record(out)
+        else:
+            keys = "controller", "seed", "engine", "versions", "checksums", "source_sha256"
+            unlike = records.scenario_differences(record, setup) + records.differences(
+                record.header, header, *keys
+            )
+            if unlike:
+                raise InputError(
+                    f"{out} already holds a run with other settings:\n  " + "\n  ".join(unlike[:5])
+                    + "\nChoose another --out, or pass --overwrite."
+                )  # fmt: skip
+            say(f"{out} already holds this run, which is kept. `feedergym rerun` repeats it.")
+
+    assert record is not None and record.metrics is not None
+    if failure := record.header["failure"]:
+        raise PowerFlowError(
+            f"The episode ended early: {failure}. The remaining steps count as not controlled, and there are "
+            f"no final voltages. {out} has the steps before, and final.dss the point that failed."
+        )
+    rows = [
+        (key, "never" if value is None else f"{value:,.6g}", METRICS[key].unit if key in METRICS else "count")
+        for key, value in record.metrics.items()
+        if key not in ("solved_steps", "power_flow_failed")
+    ]
+    show_table(("Metric", "Value", "Unit"), rows, numeric=[1])
+    say(f"The record is in {out}")
+
+
+def _record_episode(setup: "Setup", entrant: "Entrant", header: dict[str, Any]) -> "Files":
+    from feedergym.envs.grid.errors import InputError
+    from feedergym.experiments import plots, records
+    from feedergym.experiments.runner import run_episode
+    from feedergym.experiments.terminal import progress_bar
+
+    world, seed = setup.world, header["seed"]
+    with progress_bar(f"{entrant.name} on {world.scenario.name}", world.scenario.steps) as show:
+        try:
+            episode = run_episode(
+                world, entrant, seed, engine=header["engine"], final_script=True,
+                on_step=lambda env: show(int(env.simulation.steps[0])),
+            )  # fmt: skip
+        except SystemExit:
+            raise InputError(f"Controller {entrant.name!r} called exit() before the episode's end.") from None
+    files = setup.inputs(entrant) | records.episode_files(header, world, episode, _TENSORBOARD_POINTS)
+    title = f"{plots.label(entrant.name, 40)} on {plots.label(world.scenario.name, 40)}, seed {seed}"
+    with progress_bar("Drawing"), plots.house_style():
+        ending = f": {episode.failure}" if episode.failure else ""
+        files["timeline.png"] = plots.image(plots.timeline(world, episode.trajectory, title + ending))
+        if episode.failure is None:
+            files["map.png"] = plots.image(
+                plots.snapshot(world, episode.judged_pu, f"{title}: the last step")
+            )
+    return files
+
+
+def _parse_settings(pairs: list[str]) -> dict[str, Any]:
+    """Values as JSON reads them, or else as text."""
+    from feedergym.envs.grid.errors import InputError
+
+    settings = {}
+    for pair in pairs:
+        key, equals, text = (part.strip() for part in pair.partition("="))
+        if not (key and equals):
+            raise InputError(f"--set {pair}: write KEY=VALUE, as in --set q_gain=0.5.")
+        settings[key] = text
+        for parse in (float, lambda text: json.loads(text.lower() if text in ("True", "False") else text)):
+            try:
+                value = parse(text)
+                json.dumps(value, allow_nan=False)
+            except ValueError:
+                continue
+            settings[key] = value
+    return settings

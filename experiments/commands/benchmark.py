@@ -1,0 +1,141 @@
+"""``feedergym benchmark``"""
+
+import shlex
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from feedergym.experiments.commands import options
+from feedergym.experiments.commands.options import Engine, Split
+
+if TYPE_CHECKING:
+    from feedergym.experiments.benchmark import Plan
+
+_MOST_FAILURES_SHOWN = 5
+
+
+def benchmark(
+    scenarios: Annotated[
+        list[str] | None,
+        typer.Argument(help="Built-in names, scenario files or master files; by default suburb."),
+    ] = None,
+    controllers: Annotated[
+        str, typer.Option(help="Names, trained policies' paths or module:callable, between commas; or all.")
+    ] = "none,volt-var-watt,coordinated",
+    seeds: Annotated[int, typer.Option(min=1, max=10_000, help="Episodes of each, from seed 0.")] = 5,
+    out: Annotated[Path, typer.Option(help="The folder to write, resume or add to.")] = Path(
+        "runs/benchmark"
+    ),
+    stress: Annotated[
+        bool, typer.Option("--stress", help="Also sweep the delays and the packet loss.")
+    ] = False,
+    variants: Annotated[
+        str, typer.Option(help="Also run these variants of each scenario, between commas.")
+    ] = "",
+    reference: Annotated[
+        str | None, typer.Option(help="What differences are taken from; by default coordinated.")
+    ] = None,
+    jobs: Annotated[
+        int | None, typer.Option(min=1, help="Local processes; by default one a core, up to 8.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")
+    ] = None,
+    steps: options.StepsOption = None,
+    split: options.SplitOption = Split.test,
+    penetration: options.PenetrationOption = None,
+    engine: options.EngineOption = Engine.opendss,
+    keep_final: Annotated[
+        bool, typer.Option("--keep-final", help="Store final.dss and final_voltages.csv in each new cell.")
+    ] = False,
+) -> None:
+    """Compare controllers on identical episodes, and write results.csv and report.html."""
+    from feedergym.envs.grid.errors import InputError
+    from feedergym.experiments import storage
+    from feedergym.experiments.benchmark import Plan, read_manifest
+    from feedergym.experiments.policies import built_in_controllers, find_controller
+    from feedergym.experiments.terminal import progress_bar
+
+    scenarios = list(dict.fromkeys(scenarios or ["suburb"]))
+    names = [
+        n for name in _listed(controllers) for n in (built_in_controllers() if name == "all" else [name])
+    ]
+    if not names:
+        raise InputError(
+            "--controllers names no controller. Write them between commas, as in none,coordinated."
+        )
+    if reference is not None and reference not in (*names, *read_manifest(out)["controllers"]):
+        raise InputError(f"--reference {reference} is not among the controllers.")
+    typed = [name + suffix for name in scenarios for suffix in ("", *(f"+{v}" for v in _listed(variants)))]
+    chosen = {name: options.chosen_scenario(name, split, steps, penetration) for name in typed}
+    titles = [scenario.name for scenario in chosen.values()]
+
+    words = ["feedergym", "benchmark", *scenarios, "--controllers", controllers, "--seeds", str(seeds)]
+    given = {"variants": variants or None, "reference": reference, "steps": steps, "penetration": penetration}
+    given |= {
+        "split": None if split is Split.test else split,
+        "engine": None if engine is Engine.opendss else engine,
+    }
+    words += [word for key, value in given.items() if value is not None for word in (f"--{key}", str(value))]
+    entrants = [find_controller(name) for name in dict.fromkeys(names)]
+    plan = Plan(entrants, range(seeds), shlex.join(words + ["--stress"] * stress), keep_final)
+    with storage.exclusive(out):
+        for name, scenario in chosen.items():
+            if titles.count(scenario.name) > 1:  # Such as two folders, each with its Master.dss.
+                scenario = scenario.updated(name=name)
+            with progress_bar(f"Loading {scenario.name}"):
+                world = plan.add(scenario, engine.value, stress and name in scenarios)
+            if name in scenarios:
+                options.introduce(world, penetration)
+        carry_out(plan, out, jobs, scheduler, reference)
+
+
+def carry_out(
+    plan: "Plan", out: Path, processes: int | None, scheduler: str | None = None, reference: str | None = None
+) -> None:
+    """Run a plan in a locked folder, then report. The exit status is 1 if any of its episodes failed."""
+    from feedergym.experiments import records
+    from feedergym.experiments.benchmark import run_benchmark
+    from feedergym.experiments.leaderboard import Results
+    from feedergym.experiments.report import write_report
+    from feedergym.experiments.terminal import progress_bar, say, show_table
+
+    wanted = {(setup.world.scenario.name, entrant.name, seed) for setup, entrant, seed in plan.cells()}
+    with progress_bar("Episodes", len(wanted)) as show:
+        ran = run_benchmark(out, plan, processes, scheduler, show)
+    if ran < len(wanted):
+        say(f"{len(wanted) - ran} of the {len(wanted)} episodes were already in {out}, and are kept.")
+    results = Results(out, reference)
+    with progress_bar("Report", len(results.scenarios)) as show:
+        write_report(out, results, {name: setup.world for name, setup in plan.setups.items()}, show)
+
+    for scenario in results.scenarios:
+        columns = results.columns(scenario)
+        rows = []
+        for name in results.ranking(scenario):
+            means = [column.text(results.estimate(scenario, name, column.metric)) for column in columns]
+            rows.append([name, *means, results.episodes(scenario, name)])
+        headings = [scenario, *(column.heading.replace(" (", "\n(") for column in columns), "Episodes"]
+        show_table(headings, rows, numeric=range(1, len(headings)))
+        if caveat := results.caveat(scenario):
+            say(caveat)
+    if len({record.header["source_sha256"] for record in results.records()}) > 1:
+        say(f"Warning: feedergym was edited between these episodes. Check with `feedergym rerun {out}`.")
+    say(f"The report is {out / 'report.html'}")
+    failed = [r for r in results.records() if r.header["status"] != "ok" and r.key in wanted]
+    for record in failed[:_MOST_FAILURES_SHOWN]:
+        trace = record.folder / records.TRACEBACK
+        where = f" The traceback is in {trace}" if trace.exists() else ""
+        say(
+            "Failed: {}, {}, seed {}: {:.300}.".format(*record.key, record.header["failure"].rstrip("."))
+            + where,
+            True,
+        )
+    if failed:
+        say(f"{len(failed)} of the {len(wanted)} episodes failed; results.csv says which.", error=True)
+        raise typer.Exit(1)
+
+
+def _listed(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]

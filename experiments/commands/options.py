@@ -1,0 +1,58 @@
+"""The options that several commands share."""
+
+from enum import StrEnum
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+if TYPE_CHECKING:
+    from feedergym.envs.scenarios import Scenario
+    from feedergym.envs.scenarios.world import World
+
+
+class Split(StrEnum):
+    train = "train"
+    validation = "validation"
+    test = "test"
+
+
+class Engine(StrEnum):
+    opendss = "opendss"
+    batched = "batched"
+
+
+SplitOption = Annotated[Split, typer.Option(help="The set of episodes that seeds pick from.")]
+EngineOption = Annotated[Engine, typer.Option(help="The power-flow engine.")]
+StepsOption = Annotated[
+    int | None, typer.Option(help="The length of an episode, in place of the scenario's.")
+]
+PenetrationOption = Annotated[
+    float | None, typer.Option(help="Peak PV power over the model's load, where PV is placed: 1 is 100%.")
+]
+
+
+def chosen_scenario(name: str, split: Split, steps: int | None, penetration: float | None) -> "Scenario":
+    """A scenario with the options applied."""
+    from feedergym.envs.scenarios import load_scenario
+
+    changes: dict[str, Any] = {"split": split.value}
+    if steps is not None:
+        changes["steps"] = steps
+    if penetration is not None:
+        changes["solar"] = {"penetration": penetration}
+    return load_scenario(name, **changes)
+
+
+def introduce(world: "World", penetration: float | None) -> None:
+    """Print what the user should know about a world, and whether ``--penetration`` was moot."""
+    from feedergym.envs.scenarios.placement import placement_of
+    from feedergym.experiments.terminal import say, show_notes
+
+    show_notes(world)
+    placement = placement_of(world.scenario.solar, world.network)
+    if penetration is not None and placement in ("existing", "sites"):
+        agents = "model's own PV systems" if placement == "existing" else "scenario's listed sites"
+        say(
+            f"Note on {world.scenario.name}: --penetration has no effect: the agents are the {agents}. "
+            'To place PV, set solar.placement = "random" in a scenario file.'
+        )
