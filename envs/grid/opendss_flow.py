@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 from dss_python_backend import ffi, lib
-from scipy import sparse
 
 from feedergym.envs.grid import context
 from feedergym.envs.grid import opendss_kernels as kernels
@@ -62,11 +61,12 @@ class PowerFlow:
 
     def __init__(self, circuit: Circuit, tolerance: float) -> None:
         self.dss = dss = context.acquire()
-        self.close = weakref.finalize(self, context.release, dss)
+        self.close = weakref.finalize(self, _release, dss)
         self.close.atexit = False
         self._handle = dss._api_util.ctx
         self._tolerance_squared = tolerance**2
-        context.run(dss, circuit.script.extended(*SNAPSHOT))
+        with context._lock:
+            context.run(dss, circuit.script.extended(*SNAPSHOT))
         self._setters = self._bind_loads(circuit)
         dss.Solution.Solve()
         dss.Solution.MaxIterations(1)
@@ -129,9 +129,10 @@ class PowerFlow:
 
         They cache these until OpenDSS counts a new solution, so it is made to run one iteration.
         """
+        if lib.ctx_YMatrix_Get_SystemYChanged(self._handle):
+            self.rebuild_admittances()
         self._voltage[:] = self.solved_v
         self.dss.Solution.SolveNoControl()
-        self._map_vectors()
         self._voltage[:] = self.solved_v
 
     def judge(self, voltage_pu: Floats) -> None:
@@ -141,7 +142,7 @@ class PowerFlow:
     def losses_kw(self) -> float:
         """Real power absorbed by all series elements at `solved_v`, which is OpenDSS's ``Circuit.Losses``."""
         if self._branches is None:
-            self._branches = _branch_admittances(self.dss, len(self.solved_v))
+            self._branches = _branch_admittances(self.dss)
         return kernels.absorbed_kw(self.solved_v, *self._branches)
 
     def _bind_loads(self, circuit: Circuit) -> list[_LoadSetter]:
@@ -202,8 +203,18 @@ class PowerFlow:
         self._current = np.frombuffer(ffi.buffer(self.dss.YMatrix.IVector(), size), dtype=np.complex128)
 
 
-def _branch_admittances(dss: context.Context, size: int) -> tuple[Ints, Complexes]:
-    """The series elements' admittances, folded into an upper triangle with the same ``Re(V^H Y V)``."""
+def _release(dss: context.Context) -> None:
+    """Clearing a context remakes tables that all share, so only one thread does it at a time."""
+    with context._lock:
+        context.release(dss)
+
+
+def _branch_admittances(dss: context.Context) -> tuple[Ints, Complexes]:
+    """The terms of the series elements' ``Re(V^H Y V)``, in the form that `absorbed_kw` takes.
+
+    The voltages at an element's first end are taken relative to its other end. Otherwise rounding in a
+    busbar, with next to no impedance, would amount to kilowatts.
+    """
     by_order: dict[int, tuple[list[Any], list[Any]]] = {}
     more = dss.PDElements.First()
     while more:
@@ -213,10 +224,17 @@ def _branch_admittances(dss: context.Context, size: int) -> tuple[Ints, Complexe
             group[0].append(nodes)
             group[1].append(np.asarray(dss.CktElement.YPrim()))
         more = dss.PDElements.Next()
-    matrix = sparse.csr_array((size, size), dtype=np.complex128)
+    terms, siemens = [np.zeros((0, 4), dtype=np.int64)], [np.zeros(0, dtype=np.complex128)]
     for order, (references, primitives) in by_order.items():
-        rows, columns = np.tile(references, order).ravel(), np.repeat(references, order)
-        values = np.concatenate(primitives).view(np.complex128)
-        matrix += sparse.csr_array((values, (rows, columns)), shape=(size, size))
-    folded = sparse.coo_array(sparse.triu(matrix) + sparse.tril(matrix, -1).conj().T)
-    return np.column_stack([folded.row, folded.col]).astype(np.int64), folded.data
+        nodes, half = np.array(references, dtype=np.int64), order // 2
+        matrix = np.concatenate(primitives).view(np.complex128).reshape(-1, order, order).transpose(0, 2, 1)
+        first, other = slice(half), slice(half, 2 * half)
+        matrix[:, :, other] += matrix[:, :, first]
+        matrix[:, other, :] += matrix[:, first, :]
+        pairs = np.stack([nodes, np.zeros_like(nodes)], axis=-1)
+        pairs[:, first, 1] = nodes[:, other]
+        folded = np.triu(matrix) + np.tril(matrix, -1).conj().transpose(0, 2, 1)
+        element, row, column = np.nonzero(folded)
+        terms.append(np.hstack([pairs[element, row], pairs[element, column]]))
+        siemens.append(folded[element, row, column])
+    return np.concatenate(terms), np.concatenate(siemens)

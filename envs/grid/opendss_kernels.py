@@ -75,9 +75,11 @@ def judge(voltage: Complexes, terminals: Ints, base_v: Floats, voltage_pu: Float
 
 
 @njit(cache=True, nogil=True)
-def absorbed_kw(voltage: Complexes, pairs: Ints, siemens: Complexes) -> float:
-    """``Re(V^H Y V)`` for a sparse ``Y`` given by its entries' (row, column) pairs."""
+def absorbed_kw(voltage: Complexes, terms: Ints, siemens: Complexes) -> float:
+    """The sum of ``Re(conj(Va - Vb) y (Vc - Vd))`` over terms with nodes (a, b, c, d) and admittance y."""
     watts = 0.0
     for k in range(len(siemens)):
-        watts += (voltage[pairs[k, 0]].conjugate() * siemens[k] * voltage[pairs[k, 1]]).real
+        across = voltage[terms[k, 0]] - voltage[terms[k, 1]]
+        amps = siemens[k] * (voltage[terms[k, 2]] - voltage[terms[k, 3]])
+        watts += across.real * amps.real + across.imag * amps.imag
     return watts / 1e3

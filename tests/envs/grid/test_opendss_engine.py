@@ -181,3 +181,17 @@ def test_contexts_go_back_once_when_closed_or_dropped(circuit, monkeypatch):
     assert len(released) == 2
     del closed, dropped
     assert len(released) == 5
+
+
+def test_losses_stay_precise_beside_a_busbar(make_circuit):
+    script = """
+    New Circuit.stiff basekv=34.5 bus1=source
+    New Line.busbar bus1=source bus2=a r1=1e-8 x1=1e-8 r0=3e-8 x0=2e-8 c1=0 c0=0 length=1
+    New Line.line bus1=a.1 bus2=b.1 phases=1 rmatrix=[4] xmatrix=[8] cmatrix=[0] length=1
+    New Load.town bus1=b.1 phases=1 kv=19.92 kw=1000 kvar=0
+    Set VoltageBases=[34.5]
+    CalcVoltageBases
+    """
+    engine, none = OpenDSSEngine(make_circuit(script, [])), np.zeros((1, 0))
+    losses_kw = engine.solve(np.ones((1, 1)), none, none, ONLY).losses_kw[0]
+    assert losses_kw == pytest.approx(4 * abs(1e6 / engine.phasors(0)[-1]) ** 2 / 1e3, rel=1e-5)
