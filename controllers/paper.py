@@ -36,12 +36,15 @@ class _Gains:
         # More than half a step towards delayed neighbours would oscillate.
         return min(-math.expm1(-self.consensus_per_s * view.step_s), 0.5)
 
+    def _cluster_delay(self, view: View) -> Floats:
+        return 2 + 2 * view.neighbour_age
+
     def _q_step(self, view: View) -> Floats:
-        delay_steps = 2 + 2 * view.neighbour_age
-        return self.q_gain / (delay_steps * np.maximum(view.peak_dv_dq, _LEAST_SENSITIVITY_PU))
+        return self.q_gain / (self._cluster_delay(view) * np.maximum(view.peak_dv_dq, _LEAST_SENSITIVITY_PU))
 
     def _p_step(self, view: View) -> Floats:
-        return self.p_gain / ((2 + view.network_delay) * np.maximum(view.peak_dv_dp, _LEAST_SENSITIVITY_PU))
+        delay_steps = 2 + view.network_delay
+        return self.p_gain / (delay_steps * np.maximum(view.peak_dv_dp, _LEAST_SENSITIVITY_PU))
 
     def _voltage_error(self, view: View, sigma_pu: float) -> Floats:
         """``V_i - V_i^ref``, the reference being the local average held `sigma_pu` inside the limits."""
@@ -101,6 +104,9 @@ class QControl(_Gains):
         own = self._voltage_error(view, self.q_margin_pu)
         own = own - np.clip(own, -self.dead_zone_pu, self.dead_zone_pu)
         high = np.maximum(np.maximum(own, view.cluster_max - view.v_max_pu + self.q_margin_pu), 0)
+        # The highest node may lie further down the line, where no inverter is. Older news counts for less.
+        afar = view.max_shared_x * (view.network_max - view.v_max_pu + self.q_margin_pu)
+        high = np.maximum(high, afar * np.minimum(self._cluster_delay(view) / (1 + view.max_age), 1))
         low = np.minimum(np.minimum(own, view.cluster_min - view.v_min_pu - self.q_margin_pu), 0)
         error = high + low + self.leak_pu * view.reactive_utilisation
         return self._utilisation(view, error), np.zeros_like(error)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from feedergym.controllers.adaptive import Adaptive
 from feedergym.controllers.ieee1547 import VoltVar, VoltVarWatt
 from feedergym.controllers.paper import AsPrinted, Coordinated, QControl
 from feedergym.controllers.view import Setting, View
@@ -29,6 +30,7 @@ LAWS: dict[str, tuple[type[Any], str]] = {
     "none": (NoControl, "no control"),
     "q": (QControl, "the paper's distributed Q control"),
     "coordinated": (Coordinated, "the paper's Q control and Q-bar-coordinated P control: the reference"),
+    "adaptive": (Adaptive, "our own distributed law, with gains from sensitivities and delays"),
     "as-printed": (AsPrinted, "the paper's two laws to the letter"),
     "volt-var": (VoltVar, "IEEE 1547-2018's default volt-var curve, on each inverter's own voltage"),
     "volt-var-watt": (VoltVarWatt, "IEEE 1547-2018's default volt-var and volt-watt curves"),

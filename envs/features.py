@@ -53,12 +53,24 @@ FEATURES = (
     _age("max_age", "age of `network_max`"),
     _age("min_age", "age of `network_min`"),
     Feature("meter_age", "meter periods", 0, 2, "age of the meter readings behind the inference"),
-    Feature("max_shared_r", "share", 0, 1, "resistance from the source that it shares with the highest node"),
-    Feature("max_shared_x", "share", 0, 1, "reactance that it shares with the highest node"),
+    Feature(
+        "max_shared_r",
+        "share",
+        0,
+        1,
+        "resistance that it shares with the highest node, over the most that any inverter does",
+    ),
+    Feature("max_shared_x", "share", 0, 1, "the same for reactance"),
     _sensitivity("max_dv_dp", "the highest node's rise when all inverters deliver their rating in kW"),
     _sensitivity("max_dv_dq", "and in kvar"),
-    Feature("min_shared_r", "share", 0, 1, "resistance from the source that it shares with the lowest node"),
-    Feature("min_shared_x", "share", 0, 1, "reactance that it shares with the lowest node"),
+    Feature(
+        "min_shared_r",
+        "share",
+        0,
+        1,
+        "resistance that it shares with the lowest node, over the most that any inverter does",
+    ),
+    Feature("min_shared_x", "share", 0, 1, "the same for reactance"),
     _sensitivity("min_dv_dp", "the lowest node's rise when all inverters deliver their rating in kW"),
     _sensitivity("min_dv_dq", "and in kvar"),
     _sensitivity("own_dv_dp", "its own rise when it alone delivers its rating in kW"),
@@ -67,7 +79,7 @@ FEATURES = (
     _sensitivity("fleet_dv_dq", "and in kvar"),
     _sensitivity("peak_dv_dp", "the largest such rise of any monitored node in the scope, in kW"),
     _sensitivity("peak_dv_dq", "and in kvar"),
-    _age("network_delay", "longest delay between any two stations in the scope"),
+    _age("network_delay", "longest delay from any station to any agent in the scope"),
 )
 """The unit ``band`` puts the voltage limits at -1 and 1; ``half-bands`` are differences on that scale."""
 

@@ -62,7 +62,7 @@ class Observer:
         peak = np.zeros((plan.group.max() + 1, 2))
         np.maximum.at(peak, plan.group[plan.clusters.owner[world.network.nodes.bus[watched]]], rise[watched])
         delay = np.zeros(len(peak))
-        np.maximum.at(delay, group, plan.routes.reach_steps)
+        np.maximum.at(delay, group[:agents], plan.routes.reach_steps[:agents])
 
         self.rows = np.zeros((batch, agents, len(FEATURES)), dtype=np.float32)
         fixed = [
@@ -85,7 +85,7 @@ class Observer:
             rating_kva=rating,
             node_rise=np.clip(rise, LOW[_FIXED], HIGH[_FIXED]),
         )
-        self._paths = source_paths(world.network)
+        self._paths = source_paths(world.network, terminals[terminals >= 0])
         self._places = np.full((batch, agents, 2), -1)
 
     def observe(self, layer: Layer, fleet: Fleet, steps: Ints, episodes: Mask) -> None:
@@ -182,7 +182,7 @@ def _observe(
                         if meeting >= 0:
                             for part in range(2):
                                 column = _PLACES + 4 * side + part
-                                share = impedance[meeting, part] / impedance[terminal, part]
+                                share = impedance[meeting, part] / impedance[paths.junction[node], part]
                                 rows[e, a, column] = max(rows[e, a, column], share)
             rows[e, a, _AGES + 2] = (step - metered_step[e]) / known.meter_steps
             for column in range(_PLACES):

@@ -16,36 +16,40 @@ class Paths(NamedTuple):
     Attributes:
         top: The first node of each node's path.
         depth: Number of nodes above.
+        junction: The last node on the way from the source that also leads to an inverter.
         impedance_pu: (nodes, 2) Resistance and reactance from the source.
     """
 
     parent: Ints
     top: Ints
     depth: Ints
+    junction: Ints
     impedance_pu: Floats
 
 
-def source_paths(network: Network) -> Paths:
-    """Prepare `meeting_node`."""
+def source_paths(network: Network, terminals: Ints) -> Paths:
+    """The paths of a feeder whose inverters connect at the nodes `terminals`."""
     order, parent = feeding_order(network).tolist(), network.nodes.parent.tolist()
     fed = [node for node in order if parent[node] >= 0]
     size, heavy = [1] * len(parent), [-1] * len(parent)
+    leads = np.isin(np.arange(len(parent)), terminals).tolist()
     for node in reversed(fed):
         above = parent[node]
+        leads[above] |= leads[node]
         size[above] += size[node]
         if heavy[above] < 0 or size[node] > size[heavy[above]]:
             heavy[above] = node
     own = network.nodes.impedance_pu
     total = (np.abs(own.real) + 1j * np.abs(own.imag) + (1 + 1j) * 1e-12).tolist()
-    top, depth = list(range(len(parent))), [0] * len(parent)
+    top, junction, depth = list(range(len(parent))), list(range(len(parent))), [0] * len(parent)
     for node in fed:
         above = parent[node]
         top[node] = top[above] if heavy[above] == node else node
         depth[node] = depth[above] + 1
+        junction[node] = node if leads[node] else junction[above]
         total[node] += total[above]
-    return Paths(
-        network.nodes.parent, np.array(top), np.array(depth), np.array(total).view(float).reshape(-1, 2)
-    )
+    impedance = np.array(total).view(float).reshape(-1, 2)
+    return Paths(network.nodes.parent, np.array(top), np.array(depth), np.array(junction), impedance)
 
 
 @njit(cache=True, nogil=True)

@@ -30,7 +30,7 @@ def interpolation(network: Network, sensors: Ints) -> Interpolation:
     sensors. Between two sensors, that is linear in the impedance up to where the node's lateral joins their
     path; past the last sensor it is that sensor's change. Weights include the ratio of any transformer or
     regulator in between. A sensor behind a service transformer says nothing about the primary, since most of
-    what it sees is its own rise.
+    what it sees is its own rise. A delta winding mixes the phases, so a node behind one follows their mean.
 
     Args:
         sensors: Indices of the nodes measured in real time.
@@ -41,12 +41,13 @@ def interpolation(network: Network, sensors: Ints) -> Interpolation:
     secondary = network.buses.secondary[nodes.bus].tolist()
     order = feeding_order(network).tolist()
     fixed = set(sensors.tolist())
+    mixed = _behind_delta_windings(network)
 
     # Upward: the conductance from each node to each sensor below it.
     below: list[_Mix] = [{} for _ in parent]
     for node in reversed(order):
         above = parent[node]
-        if above < 0 or secondary[node] != secondary[above]:
+        if above < 0 or secondary[node] != secondary[above] or node in mixed:
             continue
         if node in fixed:
             below[above][node] = conductance[node]
@@ -60,6 +61,9 @@ def interpolation(network: Network, sensors: Ints) -> Interpolation:
     weights = np.zeros((len(nodes), SOURCES))
     for node in order:
         inherited = mix[parent[node]] if parent[node] >= 0 else {}
+        if node in mixed:
+            phases = [heaviest for other in mixed[node] for heaviest in _heaviest(mix[other], 1)]
+            inherited = {sensor: 1 / len(phases) for sensor, _ in phases}
         if node in fixed:
             mix[node] = {node: 1.0}
         elif below[node]:
@@ -85,6 +89,18 @@ def feeding_order(network: Network) -> Ints:
     rank[network.buses.order] = np.arange(len(network.buses.order))
     live = np.flatnonzero(network.nodes.live)
     return live[np.argsort(rank[network.nodes.bus[live]], kind="stable")]
+
+
+def _behind_delta_windings(network: Network) -> dict[int, list[int]]:
+    """The nodes whose voltage is turned by 30 degrees from their parent's, each with its parent bus's nodes."""
+    nodes = network.nodes
+    judged = nodes.phasor_v - np.append(nodes.phasor_v, 0)[nodes.reference]
+    turned = (nodes.parent >= 0) & (np.abs(np.sin(np.angle(judged * judged[nodes.parent].conj()))) > 0.35)
+    above = nodes.bus[nodes.parent]
+    at_bus: dict[int, list[int]] = {}
+    for node in np.flatnonzero(nodes.live & np.isin(nodes.bus, above[turned])).tolist():
+        at_bus.setdefault(int(nodes.bus[node]), []).append(node)
+    return {node: at_bus[int(above[node])] for node in np.flatnonzero(turned).tolist()}
 
 
 def _heaviest(mix: _Mix, count: int) -> list[tuple[int, float]]:

@@ -82,7 +82,8 @@ def _backbone(clusters: Clusters, group: Ints) -> Ints:
     """Pairs of leaders: neighbours on the feeder, plus shortcuts.
 
     Neighbours alone form a tree that is dozens of hops long on a large feeder. So the middle cluster of the
-    tree links to the middle of each part around it, and so on down: a few hops, and a second route.
+    tree links to the middle of each part around it and of their parts, and so on down. That leaves a few
+    hops between any two leaders, and other routes when a link fails.
     """
     near: list[set[int]] = [set() for _ in range(len(clusters))]
     pairs: list[tuple[int, int]] = []
@@ -94,15 +95,14 @@ def _backbone(clusters: Clusters, group: Ints) -> Ints:
             near[cluster].add(above)
             near[above].add(cluster)
             pairs.append((cluster, above))
-    parts = [(start, -1) for start in first_of_group.values()]
+    parts: list[tuple[int, tuple[int, ...]]] = [(start, ()) for start in first_of_group.values()]
     while parts:
-        start, hub = parts.pop()
+        start, hubs = parts.pop()
         middle = _middle(near, start)
-        if hub >= 0:
-            pairs.append((middle, hub))
+        pairs += [(middle, hub) for hub in hubs]
         for other in sorted(near[middle]):
             near[other].remove(middle)
-            parts.append((other, middle))
+            parts.append((other, (*hubs[-1:], middle)))
     return np.array(pairs, dtype=np.int64).reshape(-1, 2)
 
 
