@@ -3,11 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from feedergym.envs.grid import lanes
 from feedergym.envs.grid.arrays import Floats, Ints
-from feedergym.envs.grid.lanes import LANES, any_at_most, fma, if_above, load, spread, store
+from feedergym.envs.grid.lanes import LANES, any_at_most, fma, if_above, kernel, load, spread, store
 
 DEPTH = 3
 
@@ -53,7 +52,7 @@ class Progress(NamedTuple):
         return cls._make([*(lanes.zeros() for _ in range(6)), np.zeros(LANES, np.int64), *history])
 
 
-@njit(cache=True, nogil=True, _nrt=False, error_model="numpy")
+@kernel
 def judge(progress: Progress, iteration: int, accelerated: bool) -> bool:
     """Stop the lanes that have converged or failed, and say whether any goes on.
 
@@ -83,7 +82,7 @@ def judge(progress: Progress, iteration: int, accelerated: bool) -> bool:
     return unfinished
 
 
-@njit(cache=True, nogil=True, _nrt=False)
+@kernel
 def extrapolate(progress: Progress, iteration: int, leg_v: Floats, per_v2: Floats) -> bool:
     """Mix the last three results, with the weights that make the same mix of their residuals smallest.
 

@@ -9,7 +9,6 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from feedergym.envs.grid.arrays import Floats, Ints
 from feedergym.envs.grid.lanes import (
@@ -18,6 +17,8 @@ from feedergym.envs.grid.lanes import (
     any_at_most,
     fma,
     if_above,
+    inlined,
+    kernel,
     load,
     power,
     spread,
@@ -111,7 +112,7 @@ def generator_curve(model: int, v_min: float, v_max: float) -> Curve:
     return _curve(_ZIP, constant, _Part(1.0, 0.0, 1.0, p=1.0) if model == 4 else _IMPEDANCE, *limits)
 
 
-@njit(cache=True, nogil=True, _nrt=False, forceinline=True)
+@inlined
 def _between_limits(curves: Floats, row: int, part: int, v: Lanes, inverse: Lanes) -> Lanes:
     if curves[row, _KIND] == _ZIP:
         slope = fma(curves[row, part + _P], inverse, curves[row, part + _I])
@@ -126,7 +127,7 @@ def _between_limits(curves: Floats, row: int, part: int, v: Lanes, inverse: Lane
     return value
 
 
-@njit(cache=True, nogil=True, _nrt=False, forceinline=True)
+@inlined
 def relative_admittance(curves: Floats, row: int, v2: Lanes) -> tuple[Lanes, Lanes]:
     """g and h of ``curves[row]`` at the squared per-unit voltage `v2`.
 
@@ -156,7 +157,7 @@ def relative_admittance(curves: Floats, row: int, v2: Lanes) -> tuple[Lanes, Lan
     return g, h
 
 
-@njit(cache=True, nogil=True, _nrt=False)
+@kernel
 def _tabulate(curves: Floats, rows: Ints, v2: Floats, result: Floats) -> None:
     for leg in range(len(rows)):
         g, h = relative_admittance(curves, rows[leg], load(v2, leg))

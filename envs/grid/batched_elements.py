@@ -68,7 +68,7 @@ def read_elements(circuit: Circuit) -> Elements:
     try:
         context.run(dss, circuit.script)
         _refuse_unknown_elements(dss)
-        dss.Text.Commands(["Set Mode=Snapshot ControlMode=Off MaxIterations=200 Tolerance=1e-10", "Solve"])
+        dss.Text.Commands(["Set Mode=Snapshot ControlMode=Off MaxIterations=1", "Solve"])
         index = {name: node for node, name in enumerate(circuit.network.nodes.names)}
         # OpenDSS numbers nodes from 1, and ground 0.
         node_of = np.array([GROUND, *(index[name.lower()] for name in dss.Circuit.YNodeOrder())])
@@ -158,13 +158,15 @@ def _inverter_legs(circuit: Circuit) -> list[Leg]:
 
 def _generator_legs(dss: context.Context, node_of: Ints) -> list[Leg]:
     """Generators, storage and PV systems, at the nominal power that explains their solved output."""
+    kinds = "generator.", "storage.", "pvsystem."
+    names = [name for name in dss.Circuit.AllElementNames() if name.lower().startswith(kinds)]
+    if names:
+        dss.Text.Commands(["Set MaxIterations=200 Tolerance=1e-10", "Solve"])
     voltage_v = np.zeros(len(node_of), complex)
     voltage_v[node_of[1:]] = np.array(dss.Circuit.YNodeVArray()).view(complex)
     value, legs = dss.Properties.Value, []
-    for name in dss.Circuit.AllElementNames():
+    for name in names:
         kind = name.partition(".")[0].lower()
-        if kind not in ("generator", "storage", "pvsystem"):
-            continue
         dss.Circuit.SetActiveElement(name)
         if not dss.CktElement.Enabled():
             continue

@@ -2,6 +2,7 @@
 
 import threading
 import weakref
+from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ _UNSOLVED = -1
 
 # The check's operating points: load, as a multiple of the settled load; P, of peak; Q, of the rating.
 _CHECKED = np.array([(1.0, 0.1, 0.0), (0.4, 0.8, 0.2), (1.3, 0.2, -0.3)])
+_REACHES = 1.0, 0.3, 0.03  # Where OpenDSS fails, a point moves towards the settled case.
 
 _models: dict[int, Model] = {}
 _models_lock = threading.Lock()
@@ -67,6 +69,7 @@ class _Batch:
     def solve(self, load_scale: Floats, p_kw: Floats, q_kvar: Floats, episodes: Mask) -> Solution:
         """Advance these episodes by one step. See `Engine.solve`."""
         inputs = [np.ascontiguousarray(each, np.float64) for each in (load_scale, p_kw, q_kvar)]
+        inputs = [each if each.flags.writeable else each.copy() for each in inputs]  # Or numba compiles anew.
         pending = np.array(episodes, bool)
         shapes = inputs[0].shape, inputs[1].shape, inputs[2].shape, pending.shape
         if shapes != self._shapes:
@@ -151,17 +154,21 @@ def _check(circuit: Circuit, model: Model) -> None:
     Each solve starts from OpenDSS's answer, so that a second valid solution does not pass for an error.
     """
     loads, inverters, random = circuit.network.loads, circuit.inverters, np.random.default_rng(0)
-    batch, only, compared = _Batch(model, 1, len(loads), len(inverters)), np.ones(1, bool), 0
-    reference = OpenDSSEngine(circuit, 1, 1e-9)
-    try:
-        for load, p, q in _CHECKED:
-            means = np.full(len(loads), load * circuit.load_scale), p * inverters.peak_kw
-            load_scale, p_kw, q_kvar = (
-                mean * random.uniform(0.8, 1.2, (1, len(mean))) for mean in (*means, q * inverters.rating_kva)
-            )
-            expected = reference.solve(load_scale, p_kw, q_kvar, only)
-            if not expected.converged[0]:
-                continue
+    batch, only = _Batch(model, 1, len(loads), len(inverters)), np.ones(1, bool)
+    with closing(OpenDSSEngine(circuit, 1, 1e-8)) as reference:
+        for point in _CHECKED:
+            for reach in _REACHES:
+                load, p, q = reach * point + (1 - reach, 0, 0)
+                means = np.full(len(loads), load * (circuit.load_scale or 1.0)), p * inverters.peak_kw
+                load_scale, p_kw, q_kvar = (
+                    mean * (1 + reach * random.uniform(-0.2, 0.2, (1, len(mean))))
+                    for mean in (*means, q * inverters.rating_kva)
+                )
+                expected = reference.solve(load_scale, p_kw, q_kvar, only)
+                if expected.converged[0]:
+                    break
+            else:
+                raise Unsupported("OpenDSS does not converge tightly enough to check it against")
             batch.start_from(0, reference.phasors(0))
             found = batch.solve(load_scale, p_kw, q_kvar, only)
             where = f"at {load:g} times the settled load"
@@ -175,8 +182,3 @@ def _check(circuit: Circuit, model: Model) -> None:
             flow_kw = np.abs(loads.kw) @ load_scale[0] + p_kw.sum()
             if not error_kw <= 1e-3 + _AGREEMENT_PU * flow_kw + model.rounding_kw:
                 raise Unsupported(f"its losses differ from OpenDSS's by {error_kw:.2g} kW {where}")
-            compared += 1
-    finally:
-        reference.close()
-    if compared < 2:
-        raise Unsupported("OpenDSS converges tightly at too few operating points to check it against")

@@ -7,10 +7,10 @@ import heapq
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
 from feedergym.envs.grid.arrays import Complexes, Ints, Mask
+from feedergym.envs.grid.lanes import kernel
 
 Indices = NDArray[np.uint32]
 
@@ -75,7 +75,7 @@ def _eliminate(rows: Ints, columns: Ints, injects: Mask) -> tuple[list[int], lis
     return order, neighbours, removed
 
 
-@njit(cache=True, nogil=True, _nrt=False, error_model="numpy")
+@kernel
 def _factorise(start: Ints, later: Ints, values: Complexes) -> None:
     """Overwrite the diagonal D, upper U and lower L entries with ``1/D``, ``-U/D`` and ``-L/D``."""
     nodes = len(start) - 1

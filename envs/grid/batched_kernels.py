@@ -1,12 +1,13 @@
 """The batched power flow: the iteration of `batched_model`, on `LANES` episodes at a time.
 
 Arrays of lanes keep item k's real part in row 2k and its imaginary part in row 2k + 1.
+
+numba's cache notices changes to this file only: touch it after editing a function that it calls.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from feedergym.envs.grid import lanes
 from feedergym.envs.grid.arrays import Floats, Ints, Mask
@@ -18,10 +19,13 @@ from feedergym.envs.grid.batched_model import Attempt, Legs, Model, Outputs
 from feedergym.envs.grid.lanes import (
     LANES,
     Lanes,
+    any_at_most,
     fma,
     fnma,
     gather,
     if_above,
+    inlined,
+    kernel,
     load,
     row_starts,
     scatter,
@@ -29,10 +33,6 @@ from feedergym.envs.grid.lanes import (
     sqrt,
     store,
 )
-
-# Without numba's reference counts, threads that share a model write to no common memory.
-_kernel = njit(cache=True, nogil=True, _nrt=False, error_model="numpy")
-_inlined = njit(cache=True, nogil=True, _nrt=False, forceinline=True)
 
 
 class Workspace(NamedTuple):
@@ -81,14 +81,14 @@ class State(NamedTuple):
     losses_kw: Floats
 
 
-@_inlined
+@inlined
 def _across(x: Floats, positive: int, negative: int) -> tuple[Lanes, Lanes]:
     return load(x, 2 * positive) - load(x, 2 * negative), load(x, 2 * positive + 1) - load(
         x, 2 * negative + 1
     )
 
 
-@_inlined
+@inlined
 def _apply(
     factors: Floats, k: int, re: Lanes, im: Lanes, sum_re: Lanes, sum_im: Lanes
 ) -> tuple[Lanes, Lanes]:
@@ -97,7 +97,7 @@ def _apply(
     return fnma(b, im, fma(a, re, sum_re)), fma(a, im, fma(b, re, sum_im))
 
 
-@_kernel
+@kernel
 def _sweep(sweeps: Sweeps, factors: Floats, x: Floats, first: int, last: int) -> None:
     for step in range(np.uint64(first), np.uint64(last)):
         target = sweeps.target[step]
@@ -111,7 +111,7 @@ def _sweep(sweeps: Sweeps, factors: Floats, x: Floats, first: int, last: int) ->
         store(x, 2 * target + 1, im)
 
 
-@_kernel
+@kernel
 def _drive(legs: Legs, load_scale: Floats, p_kw: Floats, q_kvar: Floats, work: Workspace) -> None:
     """Set the legs' nominal power."""
     loads, inverters = row_starts(work.rows, load_scale.shape[1]), row_starts(work.rows, p_kw.shape[1])
@@ -126,19 +126,23 @@ def _drive(legs: Legs, load_scale: Floats, p_kw: Floats, q_kvar: Floats, work: W
         store(work.leg_s, 2 * leg + 1, q * legs.nominal_s[leg, 1])
 
 
-@_kernel
+@kernel
 def _inject(legs: Legs, slope_s: Floats, kept: int, leg_v: Floats, work: Workspace) -> None:
     """Sum the legs' currents into `x`. Lanes that have stopped keep theirs, and so their voltages."""
     x, iterating, zero = work.x, load(work.progress.iterating, 0), spread(0.0)
+    partial = any_at_most(iterating, 0.0)
     for row in range(2 * kept):
         store(x, row, zero)
     for leg in range(len(legs.ends)):
         re, im = load(leg_v, 2 * leg), load(leg_v, 2 * leg + 1)
-        g, h = relative_admittance(legs.curves, legs.curve[leg], fma(re, re, im * im) * legs.per_v2[leg])
+        g, h = relative_admittance(
+            legs.curves, np.uint64(legs.curve[leg]), fma(re, re, im * im) * legs.per_v2[leg]
+        )
         g, h = g * load(work.leg_s, 2 * leg), h * load(work.leg_s, 2 * leg + 1)
         a_re, a_im = _apply(slope_s, leg, re, im, fnma(g, re, fnma(h, im, zero)), fnma(g, im, h * re))
-        a_re = if_above(iterating, 0.0, a_re, load(work.leg_a, 2 * leg))
-        a_im = if_above(iterating, 0.0, a_im, load(work.leg_a, 2 * leg + 1))
+        if partial:
+            a_re = if_above(iterating, 0.0, a_re, load(work.leg_a, 2 * leg))
+            a_im = if_above(iterating, 0.0, a_im, load(work.leg_a, 2 * leg + 1))
         store(work.leg_a, 2 * leg, a_re)
         store(work.leg_a, 2 * leg + 1, a_im)
         positive, negative = legs.ends[leg, 0], legs.ends[leg, 1]
@@ -150,7 +154,7 @@ def _inject(legs: Legs, slope_s: Floats, kept: int, leg_v: Floats, work: Workspa
             store(x, 2 * negative + 1, load(x, 2 * negative + 1) - a_im)
 
 
-@_inlined
+@inlined
 def _measure(legs: Legs, x: Floats, leg_v: Floats, result_v: Floats) -> Lanes:
     """Take the legs' voltages from `x`, and return their largest change from `leg_v`, in per unit."""
     largest = total = spread(0.0)
@@ -164,21 +168,27 @@ def _measure(legs: Legs, x: Floats, leg_v: Floats, result_v: Floats) -> Lanes:
     return sqrt(fma(total, 0.0, largest))  # The total carries any NaN.
 
 
-@_kernel
+@kernel
 def _keep(legs: Legs, slope_s: Floats, outputs: Outputs, work: Workspace, state: State, block: int) -> None:
     """Write out the solved lanes. Losses are what the sources deliver, less what shunts and legs draw."""
     x, solved, first = work.x, load(work.progress.solved, 0), 2 * block * len(legs.ends)
     drawn_w = zero = spread(0.0)
+    partial = any_at_most(solved, 0.0)
     for leg in range(len(legs.ends)):
         re, im = _across(x, legs.ends[leg, 0], legs.ends[leg, 1])
         a_re, a_im = load(work.leg_a, 2 * leg), load(work.leg_a, 2 * leg + 1)
         i_re, i_im = _apply(slope_s, leg, re, im, zero - a_re, zero - a_im)
         drawn_w = drawn_w + fma(re, i_re, im * i_im)
         row = first + 2 * leg
-        store(state.leg_v, row, if_above(solved, 0.0, re, load(state.leg_v, row)))
-        store(state.leg_v, row + 1, if_above(solved, 0.0, im, load(state.leg_v, row + 1)))
-        store(state.leg_a, row, if_above(solved, 0.0, a_re, load(state.leg_a, row)))
-        store(state.leg_a, row + 1, if_above(solved, 0.0, a_im, load(state.leg_a, row + 1)))
+        if partial:
+            re = if_above(solved, 0.0, re, load(state.leg_v, row))
+            im = if_above(solved, 0.0, im, load(state.leg_v, row + 1))
+            a_re = if_above(solved, 0.0, a_re, load(state.leg_a, row))
+            a_im = if_above(solved, 0.0, a_im, load(state.leg_a, row + 1))
+        store(state.leg_v, row, re)
+        store(state.leg_v, row + 1, im)
+        store(state.leg_a, row, a_re)
+        store(state.leg_a, row + 1, a_im)
     shunt_w = zero
     for entry in range(len(outputs.shunt_s)):
         row, column = outputs.shunt_ends[entry, 0], outputs.shunt_ends[entry, 1]
@@ -192,13 +202,13 @@ def _keep(legs: Legs, slope_s: Floats, outputs: Outputs, work: Workspace, state:
         scatter(state.voltage_pu, rows, node, sqrt(fma(re, re, im * im)) * outputs.per_v[node])
 
 
-@_kernel
+@kernel
 def recover(sweeps: Sweeps, factors: Floats, x: Floats) -> None:
     """Turn the currents injected in `x` into every slot's voltage."""
     _sweep(sweeps, factors, x, np.int64(0), len(sweeps.target))
 
 
-@_kernel
+@kernel
 def solve_blocks(
     legs: Legs,
     sweeps: Sweeps,

@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import connected_components
 
 from feedergym.envs.grid.arrays import Complexes, Floats, Ints, Mask
 from feedergym.envs.grid.batched_curves import any_jumps
-from feedergym.envs.grid.batched_elements import FIXED, LOAD, Elements, Unsupported, read_elements
+from feedergym.envs.grid.batched_elements import FIXED, INVERTER, LOAD, Elements, Unsupported, read_elements
 from feedergym.envs.grid.batched_factor import Elimination, Indices, Sweeps
 from feedergym.envs.grid.engine import Circuit
 from feedergym.envs.grid.network import GROUND
@@ -118,7 +118,8 @@ def _slopes(legs: Legs, load_scale: float) -> list[tuple[Complexes, bool]]:
     fallbacks = [(load_s * max(load_scale, 1.0) * factor, False) for factor in (1, 4)]
     if len(load_s) and any_jumps(legs.curves):
         # A load can then rest on either side of its jump. OpenDSS's own steps lead to OpenDSS's side.
-        return [(settled_s + fixed_s, False), *fallbacks[load_scale >= 1 and not fixed_s.any() :]]
+        own_s = settled_s + fixed_s
+        return [(own_s, False), *(each for each in fallbacks if not np.array_equal(each[0], own_s))]
     # A constant-power load has no slope in u (only in its conjugate) until it leaves its voltage band,
     # and its admittance beyond. Half serves both.
     return [(settled_s / 2, True), *fallbacks]
@@ -163,7 +164,7 @@ def build_model(circuit: Circuit) -> Model:
         driver=np.array([leg.driver for leg in found], np.int64),
         column=np.array([leg.column for leg in found], np.int64),
     )
-    inverter = (legs.driver != LOAD) & (legs.driver != FIXED)
+    inverter = legs.driver == INVERTER
     legs.nominal_s[inverter, 1] = legs.nominal_s[inverter, 0]
     judged = np.c_[np.arange(len(nodes)), nodes.reference]
     per_v = 1 / np.where(nodes.judged_base_v > 0, nodes.judged_base_v, 1.0)

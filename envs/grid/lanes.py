@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
+from numba import njit
 from numba.core import cgutils, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
@@ -23,6 +24,11 @@ Lanes = Any
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _INT32 = ir.IntType(32)
 _CACHE_LINE = 64
+
+# Without numba's reference counts, threads that share arrays write to no common memory.
+_OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "_nrt": False, "error_model": "numpy"}
+kernel = njit(**_OPTIONS)
+inlined = njit(forceinline=True, **_OPTIONS)
 
 
 def zeros(*shape: int) -> Floats:
@@ -148,11 +154,14 @@ def if_above(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 
 @intrinsic
 def any_at_most(_: Any, a: Any, b: Any) -> Any:
-    """Whether ``a <= b`` in some lane."""
+    """Whether ``a <= b`` in some lane. The compiler is told that this is rare."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         bits = builder.bitcast(builder.fcmp_ordered("<=", *_vectors(builder, args)), ir.IntType(LANES))
-        return builder.icmp_unsigned("!=", bits, bits.type(0))
+        found = builder.icmp_unsigned("!=", bits, bits.type(0))
+        kind = ir.FunctionType(found.type, [found.type] * 2)
+        expect = cgutils.get_or_insert_function(builder.module, kind, "llvm.expect.i1")
+        return builder.call(expect, [found, found.type(0)])
 
     return types.boolean(a, b), generate
 
