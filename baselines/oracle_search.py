@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from feedergym.baselines.oracle_flow import Derivatives, Flow
-from feedergym.baselines.oracle_program import VIOLATION_COST, Fleet, best_move
-from feedergym.envs.grid.arrays import Complexes, Floats
+from feedergym.baselines.oracle_program import VIOLATION_COST, Fleet, Program
+from feedergym.envs.grid.arrays import Complexes, Floats, Ints
 from feedergym.envs.grid.errors import PowerFlowError
 from feedergym.envs.scenarios.scenario import Limits
 
@@ -16,7 +16,8 @@ _SAFE_PU = 2e-6
 """How far inside them the power flow must land."""
 _ROUNDS = 60
 _CORRECTIONS = 4
-_NEW_ROWS = 4
+_NEAR_PU = 1e-3
+"""Nodes this near a limit stay in the program for the next operating point."""
 _LEAST_RADIUS = 1e-3
 _STALE_PU = 0.03
 """The mean change of P + jQ over rating after which derivatives are taken afresh."""
@@ -43,7 +44,8 @@ class Search:
     def forget(self) -> None:
         """Start afresh, as for a new episode."""
         self.derivatives: Derivatives | None = None
-        self._watched: list[tuple[int, int]] = []
+        self._program = Program()
+        self._watched: Ints = np.zeros(0, np.int64)
         self._radius = 0.5
 
     def run(self, fleet: Fleet, start: Floats, tolerance: float) -> Point:
@@ -76,25 +78,26 @@ class Search:
         """Whether doing nothing is near enough to the limits to be worth a power flow."""
         if self.derivatives is None:
             return True
-        change_pu = self.derivatives.change_pu(self._fleet.power_pu(idle) - point.power_pu)
-        return (
-            self._violation_pu(point.voltage_pu + change_pu) <= point.violation_pu + abs(change_pu).max() / 4
-        )
+        side, node = np.divmod(self._watched, len(point.voltage_pu))
+        move = self._fleet.power_pu(idle) - point.power_pu
+        rise_pu = self.derivatives.gradients(node.tolist()) @ np.r_[move.real, move.imag] * (1 - 2 * side)
+        excess_pu = self._excess_pu(point.voltage_pu)[self._watched] + rise_pu / 2
+        return bool(excess_pu.max(initial=0.0) <= point.violation_pu + _AIM_PU)
 
     def _descend(self, point: Point, tolerance: float) -> Point:
         radius = min(max(2 * self._radius, 0.02), 0.5)
-        excess = self._excess_pu(point.voltage_pu)
-        self._watched = [row for row in self._watched if excess[row] > -1e-3][-40:]
         doubted = False
         for _ in range(_ROUNDS):
             derivatives = self._derivatives_at(point, 0.0 if doubted else _STALE_PU)
-            action, expected_pu = self._plan(derivatives, point, point.voltage_pu, radius)
+            self._program.centre(self._fleet, point.action, radius)
+            self._posed = 0
+            action, expected_pu = self._plan(derivatives, point, point.voltage_pu)
             promised = point.merit - self._merit(action, expected_pu)
             if promised < tolerance * (1e-2 if not point.action[:, 1].any() else 1) and not (
                 point.violation_pu > 0 and self._violation_pu(expected_pu) == 0
             ):
                 break
-            trial = self._confirm(derivatives, point, action, expected_pu, radius)
+            trial = self._confirm(derivatives, point, action, expected_pu)
             achieved = -np.inf if trial is None else point.merit - trial.merit
             move = self._fleet.power_pu(action) - point.power_pu
             length = max(abs(move.imag).max(), abs(action[:, 1] - point.action[:, 1]).max())
@@ -113,6 +116,10 @@ class Search:
             elif length > 0.9 * radius and achieved > 0.7 * promised:
                 radius = min(2 * radius, 0.5)
         self._radius = radius
+        excess = self._excess_pu(point.voltage_pu)
+        side = self._watched // len(point.voltage_pu)
+        worst = np.maximum(excess.reshape(2, -1).max(axis=1), 0)
+        self._watched = self._watched[excess[self._watched] > worst[side] - _NEAR_PU]
         return point
 
     def _derivatives_at(self, point: Point, stale_pu: float) -> Derivatives:
@@ -122,7 +129,7 @@ class Search:
         return known
 
     def _confirm(
-        self, derivatives: Derivatives, point: Point, action: Floats, expected_pu: Floats, radius: float
+        self, derivatives: Derivatives, point: Point, action: Floats, expected_pu: Floats
     ) -> Point | None:
         """Solve the power flow. Where curvature takes it past a limit, plan again with that error known."""
         best, offset_pu = self._evaluate(action), point.voltage_pu
@@ -133,7 +140,7 @@ class Search:
             if best.violation_pu - planned_pu <= (point.violation_pu - planned_pu) / 4 * (planned_pu > 0):
                 break
             offset_pu = offset_pu + best.voltage_pu - expected_pu
-            action, expected_pu = self._plan(derivatives, point, offset_pu, radius)
+            action, expected_pu = self._plan(derivatives, point, offset_pu)
             if self._merit(action, expected_pu) >= min(point.merit, best.merit):
                 break
             trial = self._evaluate(action)
@@ -142,17 +149,19 @@ class Search:
             best = trial
         return best
 
-    def _plan(
-        self, derivatives: Derivatives, point: Point, voltage_pu: Floats, radius: float
-    ) -> tuple[Floats, Floats]:
-        """The best action on the linear model, and its voltages. Nodes join the program as they are broken."""
+    def _plan(self, derivatives: Derivatives, point: Point, voltage_pu: Floats) -> tuple[Floats, Floats]:
+        """The best action on the linear model, and its voltages. Limits join the program once broken."""
         excess = self._excess_pu(voltage_pu) + _AIM_PU
         action, expected_pu = point.action, voltage_pu
-        self._watch(excess)
+        if not len(self._watched):
+            self._watch(excess)
         while True:
-            side, node = np.array(self._watched, np.int64).reshape(-1, 2).T
-            gradients = derivatives.gradients(node.tolist()) * (1 - 2 * side)[:, None]
-            move = best_move(self._fleet, point.action, radius, gradients, -excess[side, node], side)
+            if len(new := self._watched[self._posed :]):
+                side, node = np.divmod(new, len(voltage_pu))
+                gradients = derivatives.gradients(node.tolist()) * (1 - 2 * side)[:, None]
+                self._program.add_voltages(new, gradients, side)
+                self._posed = len(self._watched)
+            move = self._program.solve(-excess[self._watched])
             if move is None:
                 return action, expected_pu
             action = move
@@ -161,15 +170,15 @@ class Search:
                 return action, expected_pu
 
     def _watch(self, excess_pu: Floats) -> bool:
-        """Add a few nodes that are past a limit, and worse than all that are watched. True if any was."""
-        before = len(self._watched)
-        for side, excess in enumerate(excess_pu):
-            known = excess[[node for watched, node in self._watched if watched == side]].max(initial=0.0)
-            worse = np.flatnonzero(excess > known + 1e-6)
+        """Add some limits that are broken, and by more than all that are watched. True if any was."""
+        before, nodes = len(self._watched), len(excess_pu) // 2
+        for side in range(2):
+            known = excess_pu[self._watched[self._watched // nodes == side]].max(initial=0.0)
+            worse = side * nodes + np.flatnonzero(excess_pu.reshape(2, -1)[side] > known + 1e-6)
             if len(worse):
                 # Neighbours move alike, so take the worst of each stretch of the list of nodes.
-                for stretch in np.array_split(worse, min(len(worse), _NEW_ROWS)):
-                    self._watched.append((side, int(stretch[excess[stretch].argmax()])))
+                stretches = np.array_split(worse, min(len(worse), 4 + len(self._fleet.group) // 20))
+                self._watched = np.append(self._watched, [s[excess_pu[s].argmax()] for s in stretches])
         return len(self._watched) > before
 
     def _evaluate(self, action: Floats) -> Point | None:
@@ -183,8 +192,8 @@ class Search:
         )
 
     def _excess_pu(self, voltage_pu: Floats) -> Floats:
-        """(2, monitored nodes) How far each is above the upper limit, and below the lower."""
-        return np.array([voltage_pu - self._limits.v_max_pu, self._limits.v_min_pu - voltage_pu])
+        """How far each monitored node is above the upper limit, and then how far each is below the lower."""
+        return np.concatenate([voltage_pu - self._limits.v_max_pu, self._limits.v_min_pu - voltage_pu])
 
     def _violation_pu(self, voltage_pu: Floats) -> float:
         high, low = voltage_pu.max() - self._limits.v_max_pu, self._limits.v_min_pu - voltage_pu.min()
