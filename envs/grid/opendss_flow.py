@@ -17,6 +17,9 @@ from feedergym.envs.grid import opendss_kernels as kernels
 from feedergym.envs.grid.arrays import Complexes, Floats, Ints
 from feedergym.envs.grid.engine import Circuit
 from feedergym.envs.grid.errors import FeederError
+from feedergym.envs.grid.opendss_threads import pin_environment
+
+pin_environment()
 
 SNAPSHOT = ("Set ControlMode=Off", "Set LoadMult=1")
 """After these commands no control acts, and a load of any status draws the kW and kvar it is given."""
@@ -61,12 +64,11 @@ class PowerFlow:
 
     def __init__(self, circuit: Circuit, tolerance: float) -> None:
         self.dss = dss = context.acquire()
-        self.close = weakref.finalize(self, _release, dss)
+        self.close = weakref.finalize(self, context.release, dss)
         self.close.atexit = False
         self._handle = dss._api_util.ctx
         self._tolerance_squared = tolerance**2
-        with context._lock:
-            context.run(dss, circuit.script.extended(*SNAPSHOT))
+        context.run(dss, circuit.script.extended(*SNAPSHOT))
         self._setters = self._bind_loads(circuit)
         dss.Solution.Solve()
         dss.Solution.MaxIterations(1)
@@ -201,12 +203,6 @@ class PowerFlow:
         self._voltage_pointer = self.dss.YMatrix.VVector()
         self._voltage = np.frombuffer(ffi.buffer(self._voltage_pointer, size), dtype=np.complex128)
         self._current = np.frombuffer(ffi.buffer(self.dss.YMatrix.IVector(), size), dtype=np.complex128)
-
-
-def _release(dss: context.Context) -> None:
-    """Clearing a context remakes tables that all share, so only one thread does it at a time."""
-    with context._lock:
-        context.release(dss)
 
 
 def _branch_admittances(dss: context.Context) -> tuple[Ints, Complexes]:

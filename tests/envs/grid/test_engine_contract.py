@@ -137,7 +137,7 @@ def test_loads_come_back_from_zero(make_engine, circuit, plain_opendss):
         assert_agrees(engine, plain, (factor * load_scale, p_kw, q_kvar))
 
 
-@pytest.mark.parametrize("name", ["ieee13", "ieee37", "ieee123", "eulv"])
+@pytest.mark.parametrize("name", ["ieee13", "ieee37", "ieee123", "eulv", "ckt5"])
 def test_public_feeders(make_engine, name, public_data, make_circuit, plain_opendss, tmp_path):
     def at_loads(network):
         chosen = np.arange(0, len(network.loads), 3)

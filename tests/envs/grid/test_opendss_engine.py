@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from feedergym.envs.grid import context
+from feedergym.envs.grid import context, datasets
 from feedergym.envs.grid.export import final_script
 from feedergym.envs.grid.opendss_engine import OpenDSSEngine
 
@@ -28,7 +28,7 @@ ONLY = np.ones(1, bool)
 
 # Steps as (load scale, inverter kW).
 BASE, HEAVY, SUNNY = (1.0, 0.0), (2.5, 0.0), (0.3, 3500.0)
-SWINGS = [BASE] * 3 + [HEAVY] * 70 + [SUNNY] * 50 + [HEAVY] * 10 + [SUNNY] * 5 + [HEAVY] * 130
+SWINGS = [BASE] * 3 + [HEAVY] * 70 + [SUNNY] * 50 + [HEAVY] * 10 + [SUNNY] * 5 + [HEAVY] * 80 + [SUNNY] * 40
 
 
 @pytest.fixture(scope="module")
@@ -195,3 +195,33 @@ def test_losses_stay_precise_beside_a_busbar(make_circuit):
     engine, none = OpenDSSEngine(make_circuit(script, [])), np.zeros((1, 0))
     losses_kw = engine.solve(np.ones((1, 1)), none, none, ONLY).losses_kw[0]
     assert losses_kw == pytest.approx(4 * abs(1e6 / engine.phasors(0)[-1]) ** 2 / 1e3, rel=1e-5)
+
+
+def test_regulators_in_series_follow_opendss_on_ieee123(public_data, make_circuit, plain_opendss):
+    circuit = make_circuit(datasets.feeder_script("ieee123"), [], live_controls=True)
+    engine, plain, none = OpenDSSEngine(circuit), plain_opendss(circuit), np.zeros((1, 0))
+    plain.dss.Text.Command("Set Mode=Time StepSize=1 Number=1 ControlMode=Time MaxControlIter=100")
+    operations = 0
+    for scale in [1.0] + [0.3] * 50 + [1.2] * 50:
+        load_scale = np.full((1, len(circuit.network.loads)), scale)
+        solution = engine.solve(load_scale, none, none, ONLY)
+        operations += solution.tap_operations[0]
+        expected = plain.solve(load_scale[0], none[0], none[0])
+        np.testing.assert_allclose(solution.voltage_pu[0], expected, rtol=0, atol=3e-6)
+    assert operations > 20
+
+
+def test_a_bank_of_several_steps_is_reset_and_exported(make_circuit, plain_opendss):
+    script = REGULATED.format("").replace("kv=12.47 kvar=400", "kv=12.47 numsteps=3 kvar=[300 300 300]")
+    circuit = make_circuit(script.replace("on=500", "on=250"), INVERTERS, live_controls=True, step_s=300.0)
+    engine, plain = OpenDSSEngine(circuit), plain_opendss(circuit)
+    steps, in_service = [BASE, (3.0, 0.0), (0.1, 0.0), (2.0, 0.0)], []
+    for step in steps:
+        voltage_pu, *_ = run(engine, [step])
+        plain.dss.Text.Commands(final_script(circuit, *inputs(step), engine.control_commands(0)))
+        np.testing.assert_allclose(plain.voltage_pu(), voltage_pu[0], rtol=0, atol=1e-5)
+        plain.dss.Capacitors.First()
+        in_service.append(sum(plain.dss.Capacitors.States()))
+    assert in_service == [1, 3, 0, 2]
+    engine.reset(ONLY)
+    np.testing.assert_equal(run(engine, steps), run(OpenDSSEngine(circuit), steps))
