@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from feedergym.envs.comms.extremes import age_of, node_of, voltage_of
+from feedergym.envs.comms.extremes import age_of, node_of, pack, voltage_of
 from feedergym.envs.comms.layer import Layer
 from feedergym.envs.comms.links import INSIDE
 from feedergym.envs.comms.messages import CURTAILMENT, NEVER, REACTIVE_UTILISATION, VOLTAGE, Mail
@@ -91,8 +91,8 @@ class Observer:
     def observe(self, layer: Layer, fleet: Fleet, steps: Ints, episodes: Mask) -> None:
         """Bring these episodes' rows up to date."""
         _observe(
-            self._knowledge, self._paths, layer.mail, layer.readings.metered_step, fleet, steps, episodes,
-            self._places, self.rows,
+            self._knowledge, self._paths, layer.mail, layer.readings.metered_step,
+            layer.readings.false_offset_pu, fleet, steps, episodes, self._places, self.rows,
         )  # fmt: skip
 
 
@@ -102,6 +102,7 @@ def _observe(
     paths: Paths,
     mail: Mail,
     metered_step: Ints,
+    false_offset_pu: Floats,
     fleet: Fleet,
     steps: Ints,
     episodes: Mask,
@@ -118,7 +119,8 @@ def _observe(
             continue
         step = steps[e]
         for a in range(rows.shape[1]):
-            voltage, per_rating = report[e, a, VOLTAGE], 1.0 / known.rating_kva[a]
+            lie = false_offset_pu[e, a]  # It misleads the others, but not the agent itself.
+            voltage, per_rating = report[e, a, VOLTAGE] - lie, 1.0 / known.rating_kva[a]
             utilisation, curtailment = fleet.setpoints[e, a, 0], fleet.setpoints[e, a, 1]
             rows[e, a, _OWN] = (voltage - middle) * scale
             rows[e, a, _OWN + 1] = fleet.available_kw[e, a] * per_rating
@@ -133,6 +135,10 @@ def _observe(
             with_voltage = with_utilisation = with_curtailment = heard = oldest = 0
             for field in range(6):
                 worst[field] = own[e, a, field & 1]
+            if lie and worst[0]:
+                for field in range(6):
+                    low, sent = field & 1 == 1, worst[field]
+                    worst[field] = pack(voltage_of(sent, low) - lie, low, step, node_of(sent))
             for position in range(link_start[a], link_start[a + 1]):
                 link = links[position]
                 if heard_step[e, link] == NEVER:

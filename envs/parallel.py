@@ -9,6 +9,7 @@ from pettingzoo import ParallelEnv
 from feedergym.envs import interface
 from feedergym.envs.grid.arrays import Floats32
 from feedergym.envs.grid.errors import InputError
+from feedergym.envs.names import suggestion
 from feedergym.envs.single import VoltageControlEnv
 
 _Infos = dict[str, dict[str, Any]]
@@ -28,17 +29,20 @@ class ParallelVoltageControl(ParallelEnv):
         self.render_mode, self.state_space = env.render_mode, env.state_space
         self.possible_agents = list(env.agent_names)
         self.agents: list[str] = []
+        self._known = frozenset(self.possible_agents)
         self._observation_spaces: dict[str, Box] = {}
         self._action_spaces: dict[str, Box] = {}
 
     # Each agent has its own spaces, so that they seed apart; with 42,000 agents, only those asked for.
     def observation_space(self, agent: str) -> Box:
         if agent not in self._observation_spaces:
+            self._require_known(agent)
             self._observation_spaces[agent] = interface.observation_box()
         return self._observation_spaces[agent]
 
     def action_space(self, agent: str) -> Box:
         if agent not in self._action_spaces:
+            self._require_known(agent)
             self._action_spaces[agent] = interface.action_box()
         return self._action_spaces[agent]
 
@@ -74,6 +78,10 @@ class ParallelVoltageControl(ParallelEnv):
     def close(self) -> None:
         self._env.close()
 
+    def _require_known(self, agent: str) -> None:
+        if agent not in self._known:
+            raise InputError(f"There is no agent {agent!r}. {suggestion(str(agent), self.possible_agents)}")
+
     def _infos(self, info: dict[str, Any], team_reward: float) -> _Infos:
         return {agent: {**info, "team_reward": team_reward} for agent in self.possible_agents}
 
@@ -82,15 +90,19 @@ class ParallelVoltageControl(ParallelEnv):
             raise InputError(
                 f"Actions must be a dict with an entry for each agent, not {type(actions).__name__}."
             )
-        unknown = actions.keys() - set(self.possible_agents)
+        unknown = actions.keys() - self._known
         if unknown:
             raise InputError(f"There is an action for {unknown.pop()!r}, which is not in possible_agents.")
         for agent in self.agents:
             if agent not in actions:
                 raise InputError(f"The action of agent {agent!r} is missing. Every agent acts in every step.")
-            if np.shape(actions[agent]) != (2,):
+            try:
+                shape = np.shape(actions[agent])
+            except ValueError:
+                raise InputError(f"The action of agent {agent!r} is ragged. Give two numbers.") from None
+            if shape != (2,):
                 raise InputError(
-                    f"The action of agent {agent!r} has shape {np.shape(actions[agent])}, and must have "
+                    f"The action of agent {agent!r} has shape {shape}, and must have "
                     "shape (2,): reactive_utilisation and curtailment."
                 )
         return [actions[agent] for agent in self.agents]

@@ -121,7 +121,7 @@ def score(
 
 
 def agent_rewards(scoring: Scoring, fleet: Fleet, peak_kw: Floats, summary: Floats) -> Floats:
-    """(batch, agents) The team's violation, losses and failure terms, with each agent's own curtailment and effort."""
+    """(batch, agents) The team's violation, losses and failure, with each one's curtailment and effort."""
     shared = summary[:, [AT["reward_violation"], AT["reward_losses"], AT["reward_failure"]]].sum(axis=1)
     own = scoring.weights[1] * (fleet.available_kw - fleet.p_kw) / peak_kw + scoring.weights[3] * fleet.effort
     return shared[:, None] - np.where(summary[:, [AT["reward_failure"]]] < 0, 0.0, own)

@@ -50,7 +50,7 @@ def _make_engine(world: World, batch: int, name: str) -> tuple[Engine, EngineNam
             return BatchedEngine(world.circuit, batch), "batched"
         except Unsupported as reason:
             warnings.warn(
-                f"{world.scenario.name} runs on OpenDSS, which is slower: {reason}", EngineWarning, 3
+                f"{world.scenario.name} runs on OpenDSS, which is slower. {reason}", EngineWarning, 3
             )
     elif name != "opendss":
         raise InputError(f'There is no engine {name!r}. Use "opendss" or "batched".')
@@ -157,7 +157,7 @@ class Simulation:
         return agent_rewards(self._scoring, self.fleet, self.world.inverters.peak_kw, self.summary)
 
     def state(self) -> Floats:
-        """(batch, monitored nodes + 3 agents) The truth: voltages in pu, then available, P and Q over rating."""
+        """(batch, monitored nodes + 3 agents) True voltages in pu, then available, P and Q over rating."""
         fleet, rating = self.fleet, self.world.inverters.rating_kva
         voltage = np.minimum(self.voltage_pu[:, self._scoring.monitored], 2.0)
         return np.hstack([voltage, fleet.available_kw / rating, fleet.p_kw / rating, fleet.q_kvar / rating])
@@ -223,11 +223,14 @@ class Simulation:
             info = dict(zip(INFO, self.summary[e].tolist(), strict=True))
             voltage = self.voltage_pu[e, self._scoring.monitored]
             result = function(Outcome(voltage, available, p, q, utilisation, curtailment, info))
-            value = np.asarray(result, dtype=float)
+            try:
+                value = np.asarray(result, dtype=float)
+            except (TypeError, ValueError):
+                value = np.array(np.nan)
             if value.shape not in ((), p.shape) or not np.isfinite(value).all():
                 raise InputError(
-                    f"The reward function returned {result!r}. It must return one finite number, or one for "
-                    f"each of the {len(p)} agents."
+                    f"The reward function returned {result!r:.80}. It must return one finite number, "
+                    f"or one for each of the {len(p)} agents."
                 )
             self.reward[e], self._custom_rewards[e] = value.mean(), value
             self._greatest_cost[e] = max(self._greatest_cost[e], -value.min())

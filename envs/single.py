@@ -58,11 +58,13 @@ class VoltageControlEnv(gym.Env[Floats32, Floats32]):
         self.observation_space = interface.observation_box(len(self.agent_names))
         self.action_space = interface.action_box(len(self.agent_names))
         self.state_space = interface.state_box(self.world)
-        self._running = False
+        self._running = self._closed = False
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Floats32, dict[str, Any]]:
+        if self._closed:
+            raise gym.error.ClosedEnvironmentError("This environment is closed. Make a new one.")
         super().reset(seed=seed)
         self._running = False
         self.simulation.reset([interface.episode_seed(seed, self.np_random)], _ONE)
@@ -88,7 +90,7 @@ class VoltageControlEnv(gym.Env[Floats32, Floats32]):
         )
 
     def state(self) -> Floats32:
-        """The truth, for a centralised critic: monitored voltages in pu, then available, P and Q over rating."""
+        """For a centralised critic: true monitored voltages in pu, then available, P and Q over rating."""
         return self.simulation.state()[0].astype(np.float32)
 
     def render(self) -> Any:
@@ -99,7 +101,7 @@ class VoltageControlEnv(gym.Env[Floats32, Floats32]):
         return render(self.simulation, 0, self.render_mode)
 
     def close(self) -> None:
-        self._running = False
+        self._running, self._closed = False, True
         self.simulation.close()
 
     def _info(self) -> dict[str, Any]:

@@ -18,6 +18,7 @@ from feedergym.envs.scenarios.files import ScenarioLike
 from feedergym.envs.scenarios.world import World
 from feedergym.envs.simulation import FAILURE, EngineName, Simulation, require_room
 from feedergym.envs.single import VoltageControlEnv
+from feedergym.envs.sizes import MAX_STEPS
 
 
 class VoltageControlVectorEnv(VectorEnv):
@@ -30,6 +31,7 @@ class VoltageControlVectorEnv(VectorEnv):
         engine: ``"batched"`` falls back to OpenDSS, with an `EngineWarning`, where it must.
         threads: Each steps its own share of the batch.
         autoreset_mode: Any of Gymnasium's three.
+        max_episode_steps: Truncates episodes early, as ``TimeLimit`` does a single environment's.
 
     The other arguments are those of `VoltageControlEnv`.
     """
@@ -49,14 +51,14 @@ class VoltageControlVectorEnv(VectorEnv):
         max_episode_steps: int | None = None,
         **changes: Any,
     ) -> None:
-        for name, count in ("num_envs", num_envs), ("threads", threads):
+        limit = MAX_STEPS if max_episode_steps in (None, -1) else max_episode_steps
+        for name, count in ("num_envs", num_envs), ("threads", threads), ("max_episode_steps", limit):
             if not isinstance(count, int | np.integer) or count < 1:
                 raise InputError(f"{name} is {count!r}, and must be a whole number of 1 or more.")
-        if max_episode_steps is not None:
-            changes["steps"] = max_episode_steps
-        self.num_envs = num_envs
+        self._step_limit = limit
+        self.num_envs = num_envs = int(num_envs)
         self.render_mode = interface.checked_render_mode(render_mode)
-        self.metadata = {**self.metadata, "autoreset_mode": AutoresetMode(autoreset_mode)}
+        self.metadata = {**self.metadata, "autoreset_mode": _checked_mode(autoreset_mode)}
         self.world = interface.world_of(scenario, changes)
         self.scenario = self.world.scenario
         self.agent_names = self.world.inverters.names
@@ -77,12 +79,15 @@ class VoltageControlVectorEnv(VectorEnv):
         self._generators: list[np.random.Generator | None] = [None] * num_envs
         self._ended = np.zeros(num_envs, dtype=bool)
         self._started = np.zeros(num_envs, dtype=bool)
+        self._final_agent_rewards: Floats | None = None
         self._pool: ThreadPoolExecutor | None = None
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Floats32, dict[str, Any]]:
         """Start every episode, or those in ``options["reset_mask"]``."""
+        if self.closed:
+            raise gym.error.ClosedEnvironmentError("This environment is closed. Make a new one.")
         if seed is None:
             seeds: Sequence[int | None] = [None] * self.num_envs
         elif isinstance(seed, int | np.integer):
@@ -93,6 +98,7 @@ class VoltageControlVectorEnv(VectorEnv):
         episodes = np.array((options or {}).get("reset_mask", [True] * self.num_envs), dtype=bool)
         if len(seeds) != self.num_envs or episodes.shape != (self.num_envs,):
             raise InputError(f"A list of seeds and a reset_mask must each have {self.num_envs} entries.")
+        self._final_agent_rewards = None
         self._restart(episodes, seeds)
         return self._observations(), self._infos(episodes)
 
@@ -113,7 +119,9 @@ class VoltageControlVectorEnv(VectorEnv):
             self._restart(~running)
         self._each(advance)
         reward, terminated, truncated = map(self._gather, ("reward", "failed", "truncated"))
+        truncated |= (self._gather("steps") >= self._step_limit) & ~terminated
         infos = self._infos(np.ones(self.num_envs, dtype=bool))
+        self._final_agent_rewards = None
         self._ended = ended = terminated | truncated
         if mode == AutoresetMode.SAME_STEP and ended.any():
             final = np.full(self.num_envs, None, dtype=object)
@@ -121,12 +129,15 @@ class VoltageControlVectorEnv(VectorEnv):
                 final[episode] = observations[episode]
             last = {"final_obs": final, "_final_obs": ended.copy()}
             last |= {"final_info": self._infos(ended), "_final_info": ended.copy()}
+            self._final_agent_rewards = self.agent_rewards()
             self._restart(ended.copy())
             observations, infos = self._observations(), self._infos(np.ones(self.num_envs, dtype=bool)) | last
         return observations, reward, terminated, truncated, infos
 
     def agent_rewards(self) -> Floats:
-        """(environments, agents) Each agent's reward for the last step; 0 where it was a reset."""
+        """(environments, agents) Each agent's reward for the last step; 0 where that was only a reset."""
+        if self._final_agent_rewards is not None:
+            return self._final_agent_rewards.copy()
         return np.concatenate([simulation.agent_rewards() for simulation in self.simulations])
 
     def state(self) -> Floats32:
@@ -196,3 +207,11 @@ class VoltageControlVectorEnv(VectorEnv):
         if failed.any():
             infos["failure"], infos["_failure"] = np.where(failed, FAILURE, np.array(None)), failed
         return infos
+
+
+def _checked_mode(mode: AutoresetMode | str) -> AutoresetMode:
+    try:
+        return AutoresetMode(mode)
+    except ValueError:
+        known = [one.value for one in AutoresetMode]
+        raise InputError(f"There is no autoreset_mode {mode!r}. Use one of {known}.") from None

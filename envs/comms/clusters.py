@@ -116,7 +116,7 @@ def _listed_heads(buses: Buses, order: Ints, lists: tuple[tuple[str, ...], ...])
         if len(apart):
             raise InputError(
                 f"communication.clusters[{cluster}] is not connected: bus {buses.names[apart[0]]!r} is not "
-                f"reached from {buses.names[heads[cluster]]!r} without crossing another cluster. Move the bus, "
-                "or list the bus where the two branches meet."
+                f"reached from {buses.names[heads[cluster]]!r} without crossing another cluster. "
+                "Move the bus, or list the bus where the two branches meet."
             )
     return heads

@@ -92,7 +92,7 @@ def feeding_order(network: Network) -> Ints:
 
 
 def _behind_delta_windings(network: Network) -> dict[int, list[int]]:
-    """The nodes whose voltage is turned by 30 degrees from their parent's, each with its parent bus's nodes."""
+    """The nodes turned by 30 degrees from their parent, each with the nodes of its parent's bus."""
     nodes = network.nodes
     judged = nodes.phasor_v - np.append(nodes.phasor_v, 0)[nodes.reference]
     turned = (nodes.parent >= 0) & (np.abs(np.sin(np.angle(judged * judged[nodes.parent].conj()))) > 0.35)

@@ -14,7 +14,7 @@ def episode_bytes(plan: Plan) -> int:
 
 
 class Layer:
-    """Sensors, meters and messages. True voltages enter here, and leave only as far as they were delivered."""
+    """Sensors, meters and messages. True voltages enter here, and go only as far as they are delivered."""
 
     def __init__(self, plan: Plan, batch: int, nodes: int) -> None:
         self.plan = plan

@@ -10,7 +10,7 @@ from feedergym.envs.settings import Settings
 class Period(Settings):
     """Something that lasts from `start_s` to `stop_s` of each episode."""
 
-    start_s: float = Field(0.0, ge=0)
+    start_s: float = Field(default=0.0, ge=0)
     stop_s: float | None = None
     """Left out: to the end of the episode."""
 
@@ -50,29 +50,29 @@ class Communication(Settings):
     """How many, or each cluster's buses; a bus left out joins the bus above it. Default: by feeder size."""
     scope: Literal["network", "feeder", "cluster"] = "network"
     """How far leaders relay extremes and curtailment, and so who shares a curtailment."""
-    node_delay_s: float = Field(0.1, ge=0, le=3600)
+    node_delay_s: float = Field(default=0.1, ge=0, le=3600)
     """Delay of a link inside a cluster."""
-    cluster_delay_s: float = Field(0.8, ge=0, le=3600)
+    cluster_delay_s: float = Field(default=0.8, ge=0, le=3600)
     """Delay of a link between leaders, and of meter readings."""
-    packet_loss: float = Field(0.0, ge=0, le=1)
+    packet_loss: float = Field(default=0.0, ge=0, le=1)
     """Chance that one direction of a link drops all that it would deliver in a step."""
-    timeout_s: float = Field(5.0, gt=0)
+    timeout_s: float = Field(default=5.0, gt=0)
     """Silence after which a neighbour is forgotten and routes avoid the link; at least three steps."""
-    max_hops_per_step: int = Field(30, ge=1, le=1000)
+    max_hops_per_step: int = Field(default=30, ge=1, le=1000)
     """How finely a step is divided for relaying. Delays round up to a whole division."""
-    outages: tuple[Outage, ...] = Field((), max_length=200)
+    outages: tuple[Outage, ...] = Field(default=(), max_length=200)
 
 
 class Sensing(Settings):
     """Real-time sensors, periodic meters, and inference between them."""
 
-    sensors_per_cluster: int = Field(2, ge=1, le=20)
+    sensors_per_cluster: int = Field(default=2, ge=1, le=20)
     """Besides the inverters: one at the cluster's head, the rest where sensors are farthest away."""
     sensor_buses: tuple[str, ...] = ()
     """Further buses with a real-time sensor."""
-    meter_period_s: float = Field(900.0, gt=0)
+    meter_period_s: float = Field(default=900.0, gt=0)
     """How often all other nodes report, starting at t = 0."""
-    noise_pu: float = Field(0.0, ge=0, le=0.1)
+    noise_pu: float = Field(default=0.0, ge=0, le=0.1)
     """Standard deviation of the error of every reading."""
     inference: Literal["weighted", "ratio", "stale"] = "weighted"
     """Weighted sensor changes, the paper's ratio form, or the last meter reading as it is."""

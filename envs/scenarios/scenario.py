@@ -20,7 +20,7 @@ class Feeder(Settings):
     """The name of a public feeder, such as ``ieee123``."""
     design: FeederDesign | None = None
     """A generated feeder."""
-    metro_scale: float | None = Field(None, ge=0.01, le=4)
+    metro_scale: float | None = Field(default=None, ge=0.01, le=4)
     """The generated twelve-feeder system; 1 gives about 109,000 nodes."""
     commands: tuple[str, ...] = ()
     """OpenDSS commands that change the circuit, such as regulator set-points."""
@@ -40,32 +40,32 @@ class Site(Settings):
     bus: str
     """``"83"`` for all of the bus's phases, or ``"83.1"`` for some."""
     peak_kw: float = Field(gt=0, le=1e6)
-    rating_kva: float | None = Field(None, gt=0, le=1e6)
+    rating_kva: float | None = Field(default=None, gt=0, le=1e6)
     """Default: `Solar.oversize` times `peak_kw`."""
-    name: str | None = Field(None, min_length=1)
+    name: str | None = Field(default=None, min_length=1)
 
 
 class Solar(Settings):
     """The inverters, which are the agents."""
 
     placement: Literal["auto", "existing", "sites", "random", "greedy"] = "auto"
-    """Besides `sites`: the model's own PV systems, none, random customers, or the worst customers for voltage.
-    ``auto`` is ``sites`` if any are listed, else ``existing`` if the model has PV systems, else ``random``."""
-    sites: tuple[Site, ...] = Field((), max_length=MAX_AGENTS)
-    penetration: float = Field(1.0, gt=0, le=100)
+    """Besides `sites`: the model's own PV systems, none, random customers, or the worst for voltage.
+    ``auto`` is ``sites`` if any are listed, else ``existing`` if the model has PV, else ``random``."""
+    sites: tuple[Site, ...] = Field(default=(), max_length=MAX_AGENTS)
+    penetration: float = Field(default=1.0, gt=0, le=100)
     """Peak PV power, `sites` included, over the model's load, for ``random`` and ``greedy``."""
-    count: int | None = Field(None, ge=1, le=MAX_AGENTS)
+    count: int | None = Field(default=None, ge=1, le=MAX_AGENTS)
     """How many customers get PV. Default: all for ``random``, half for ``greedy``."""
-    oversize: float = Field(1.1, gt=0, le=10)
+    oversize: float = Field(default=1.1, gt=0, le=10)
     """Inverter rating over peak power."""
-    seed: int = Field(0, ge=0)
+    seed: int = Field(default=0, ge=0)
 
 
 class Limits(Settings):
     """The voltage band and the nodes held to it."""
 
-    v_min_pu: float = Field(0.95, ge=0.5)
-    v_max_pu: float = Field(1.05, le=1.5)
+    v_min_pu: float = Field(default=0.95, ge=0.5)
+    v_max_pu: float = Field(default=1.05, le=1.5)
     monitored: Literal["all", "customers"] = "all"
     """Every energised node past the substation, or only those at buses with a load."""
     excluded_buses: tuple[str, ...] = ()
@@ -89,26 +89,26 @@ class Fault(Period):
     """It keeps its last set-points, or adds `offset_pu` to every voltage that it sends."""
     inverter: str | None = None
     """Its name. Default: the one that moves its own voltage most."""
-    offset_pu: float = Field(0.02, ge=-0.5, le=0.5)
+    offset_pu: float = Field(default=0.02, ge=-0.5, le=0.5)
 
 
 class RewardWeights(Settings):
     """The weight of each cost in the reward."""
 
-    violation: float = Field(1.0, ge=0)
-    curtailment: float = Field(1.0, ge=0)
-    losses: float = Field(0.1, ge=0)
-    effort: float = Field(0.1, ge=0)
+    violation: float = Field(default=1.0, ge=0)
+    curtailment: float = Field(default=1.0, ge=0)
+    losses: float = Field(default=0.1, ge=0)
+    effort: float = Field(default=0.1, ge=0)
 
 
 class Scenario(Settings):
     """A feeder, its inverters and communication, and how episodes are drawn."""
 
     format_version: Literal[1] = 1
-    name: str = Field("custom", min_length=1)
+    name: str = Field(default="custom", min_length=1)
     description: str = ""
-    step_s: float = Field(0.5, ge=0.001, le=3600)
-    steps: int = Field(600, ge=1, le=MAX_STEPS)
+    step_s: float = Field(default=0.5, ge=0.001, le=3600)
+    steps: int = Field(default=600, ge=1, le=MAX_STEPS)
     """The length of an episode."""
     split: Literal["train", "validation", "test"] = "train"
     """Which of three disjoint sets of episodes the seeds pick from."""

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PositiveFloat, field_validator, model_validator
 
-from feedergym.envs.scenarios.settings import Settings
+from feedergym.envs.settings import Settings
 
 MAX_VALUES = 5_000_000
 Hour = Annotated[float, Field(ge=0, le=24)]

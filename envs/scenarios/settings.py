@@ -1,3 +1,0 @@
-from feedergym.envs.settings import Settings
-
-__all__ = ["Settings"]
