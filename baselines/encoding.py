@@ -1,6 +1,5 @@
 """What a policy's network is given, and what its outputs mean."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +15,7 @@ LARGEST_MOVE = 0.5
 
 _CURVATURE = 3.0
 _NEAR_PU = 0.002
+_LEAST_RISE_PU = 0.005
 _SMALL_MOVE = 0.02
 _SETPOINTS = [COLUMN["reactive_utilisation"], COLUMN["curtailment"]]
 
@@ -92,8 +92,7 @@ def _compressed_inputs(view: View) -> list[Floats]:
         for voltage in (view.network_max, view.cluster_max, view.local_max, view.voltage)
     )
     low, local_low = view.v_min_pu - view.network_min, view.v_min_pu - view.local_min
-    at_least: Callable[[Floats], Floats] = lambda rise: np.maximum(rise, 0.005)  # noqa: E731
-    dv_dp, dv_dq = at_least(view.peak_dv_dp), at_least(view.peak_dv_dq)
+    dv_dp, dv_dq = (np.maximum(rise, _LEAST_RISE_PU) for rise in (view.peak_dv_dp, view.peak_dv_dq))
     high_steps, low_steps = 2 + view.max_age, 2 + view.min_age
     return [
         *(distance / _NEAR_PU for distance in (high, cluster_high, local_high, own_high, low, local_low)),

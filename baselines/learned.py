@@ -113,8 +113,8 @@ def load_policy(name_or_path: str | os.PathLike[str]) -> Policy:
         path /= POLICY_FILE
     if not path.is_file():
         raise InputError(
-            f"There is no trained policy at {path}. Give a folder that `feedergym train` wrote, or the name of "
-            f"a shipped policy. {suggestion(name, SHIPPED)}"
+            f"There is no trained policy at {path}. Give a folder that `feedergym train` wrote, or the name "
+            f"of a shipped policy. {suggestion(name, SHIPPED)}"
         )
     try:
         return _read(path)
@@ -122,7 +122,7 @@ def load_policy(name_or_path: str | os.PathLike[str]) -> Policy:
         raise
     except (ValueError, KeyError, TypeError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(
-            f"{path} is damaged, or not a policy file ({error}). `feedergym train` writes one as {POLICY_FILE}."
+            f"{path} is damaged, or not a policy file ({error}). Training writes one as {POLICY_FILE}."
         ) from None
 
 
