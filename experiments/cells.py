@@ -27,6 +27,7 @@ def run_cell(pickled_world: bytes, pickled_job: bytes, keep_final: bool) -> reco
     here: dict[str, Any] = {"versions": records.package_versions()}
     if unlike := records.differences(header, here, "versions"):
         raise InputError(f"The worker's packages are not the client's: {'; '.join(unlike)}.")
+    header |= records.provenance()
     if pickled_world not in _kept:
         release()
         world, engine = pickle.loads(pickled_world)

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from feedergym.experiments.commands import benchmark, catalogue, demo, rerun, run
+from feedergym.experiments.commands import benchmark, catalogue, demo, reproduce, rerun, run
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -62,6 +62,7 @@ _register("demo", demo.demo)
 _register("run", run.run)
 _register("benchmark", benchmark.benchmark)
 _register("rerun", rerun.rerun)
+_register("reproduce", reproduce.reproduce)
 _register("list", catalogue.list_all)
 _register("fetch", catalogue.fetch)
 

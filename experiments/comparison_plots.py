@@ -12,7 +12,15 @@ from feedergym.envs.rendering import draw_map
 from feedergym.envs.scenarios import Scenario
 from feedergym.envs.scenarios.world import World
 from feedergym.experiments import plots
-from feedergym.experiments.leaderboard import CURTAILED, VIOLATION, WITHIN, Column, Estimate, Results
+from feedergym.experiments.leaderboard import (
+    CURTAILED,
+    VIOLATION,
+    WITHIN,
+    Column,
+    Estimate,
+    Results,
+    bootstrap,
+)
 from feedergym.experiments.trajectory import Trajectory
 
 # A family shares a shape, and each controller keeps its look from one report to the next.
@@ -30,6 +38,9 @@ _LOOKS = {
     "oracle": ("#000000", "*"),
     "oracle-equal": ("#8c564b", "*"),
 }
+_RINGED = ("q", "volt-var", "oracle-equal")
+"""Drawn hollow and larger, since each often falls on the very same point as a relative."""
+_BEYOND_PU = 0.04
 _OTHER_COLOURS = ("#e6007e", "#0f766e", "#6d28d9", "#92400e", "#0891b2", "#4d7c0f", "#334155")
 _OTHER_MARKERS = "Pph<d"
 
@@ -44,8 +55,15 @@ def trade_off(results: Results, scenario: str) -> Figure:
             (across, x_error), (up, y_error) = _bars(x, CURTAILED), _bars(y, column)
             axes.errorbar(across, up, y_error, x_error, ls="", elinewidth=0.8, **_look(results, controller))
         axes.set(xlabel="curtailed energy (%)")
-        if axes.get_xlim()[1] < 1:
-            axes.set_xlim(-0.05, 1)
+        right = max(axes.get_xlim()[1], 1)
+        if right > 25:  # One wasteful controller must not squeeze the others into a corner.
+            axes.set_xscale("asinh", linear_width=3)
+            ticks = [0, 2, 5, 10, 20, 50, 100]
+            axes.set_xticks(ticks, map(str, ticks))
+            axes.xaxis.set_minor_locator(NullLocator())
+            axes.set_xlim(-0.5, 1.1 * right)
+        else:
+            axes.set_xlim(-0.04 * right, right)
         _scale(axes, column, [v for c in shown for v in results.values(scenario, c, column.metric).values()])
     _legend(figure, results, shown)
     return figure
@@ -63,9 +81,7 @@ def degradation(results: Results, scenario: Scenario) -> Figure:
         x = np.log(list(levels.values())) if kind == "delay" else 100 * np.array(list(levels.values()))
         for axes, column in zip(row, (WITHIN, VIOLATION, CURTAILED), strict=True):
             for place, controller in enumerate(shown):
-                y, error = _bars(
-                    [results.estimate(point, controller, column.metric) for point in levels], column
-                )
+                y, error = _bars(_sweep(results, list(levels), controller, column), column)
                 aside = 0.008 * np.ptp(x) * (place - (len(shown) - 1) / 2)
                 axes.errorbar(x + aside, y, error, lw=1, elinewidth=0.5, **_look(results, controller, 5))
             if kind == "delay":
@@ -83,7 +99,7 @@ def timelines(scenario: Scenario, trajectories: dict[str, Trajectory]) -> Figure
     """One episode under each controller: voltages above, power below, all on the same scales."""
     columns = 3 if len(trajectories) in (5, 6, 9) else min(len(trajectories), 4)
     rows = -(-len(trajectories) // columns)
-    height = 2.35 * rows + 0.35
+    height = 2.5 * rows + 0.35
     figure = Figure(figsize=(10, height))
     grid = figure.add_gridspec(
         rows,
@@ -99,6 +115,7 @@ def timelines(scenario: Scenario, trajectories: dict[str, Trajectory]) -> Figure
     limits, courses = scenario.limits, trajectories.values()
     low = min(course["v_min_pu"].min(initial=limits.v_min_pu) for course in courses) - 0.008
     high = max(course["v_max_pu"].max(initial=limits.v_max_pu) for course in courses) + 0.008
+    low, high = max(low, limits.v_min_pu - _BEYOND_PU), min(high, limits.v_max_pu + 2 * _BEYOND_PU)
     peak = max(
         course[key].max(initial=1e-3) for course in courses for key in ("available_kw", "reactive_kvar")
     )
@@ -109,6 +126,10 @@ def timelines(scenario: Scenario, trajectories: dict[str, Trajectory]) -> Figure
         plots.draw_voltages(voltage, scenario, trajectory)
         plots.draw_power(power, scenario, trajectory, unit_kw)
         voltage.set(ylim=(low, high), xticks=[])
+        lowest, highest = trajectory["v_min_pu"].min(initial=low), trajectory["v_max_pu"].max(initial=high)
+        if lowest < low or highest > high:
+            note = f"off the scale, to {lowest if lowest < low else highest:.2f} pu"
+            voltage.text(0.98, 0.03, note, transform=voltage.transAxes, ha="right", va="bottom", fontsize=7)
         voltage.set_title(plots.label(controller), y=1, pad=3)
         power.set(xlim=voltage.get_xlim(), ylim=(0, 1.08 * peak / unit_kw))
         voltage.yaxis.set_major_locator(MaxNLocator(5, steps=(1, 5, 10)))
@@ -142,6 +163,13 @@ def maps(world: World, trajectories: dict[str, Trajectory]) -> Figure:
     figure.colorbar(lines, ax=panels, label="voltage (pu)", extend="both", pad=0.015)
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
     return figure
+
+
+def _sweep(results: Results, points: list[str], controller: str, column: Column) -> list[Estimate | None]:
+    """An estimate at each point, from the seeds that were run at all of them."""
+    seeds = set.intersection(*(set(results.cells(point, controller)) for point in points))
+    by_seed = (results.values(point, controller, column.metric) for point in points)
+    return [bootstrap([value for seed, value in values.items() if seed in seeds]) for values in by_seed]
 
 
 def _bars(estimates: list[Estimate | None], column: Column) -> tuple[Any, Any]:
@@ -178,6 +206,8 @@ def _look(results: Results, controller: str, size: float = 7) -> dict[str, Any]:
             _OTHER_MARKERS[place % len(_OTHER_MARKERS)],
         )
     size *= 1.6 if marker == "*" else 1
+    if controller in _RINGED:
+        return {"color": colour, "marker": marker, "markersize": 1.5 * size, "mfc": "none", "mew": 1.2}
     return {"color": colour, "marker": marker, "markersize": size, "mec": "white", "mew": 0.5}
 
 

@@ -50,9 +50,14 @@ class Column(NamedTuple):
     def number(self, value: float, signed: bool = False) -> str:
         value *= self.scale
         decimals = self.decimals
-        if decimals is None:  # Three significant digits, without an exponent.
+        sign = "+" if signed and value else ""
+        if decimals is None:  # Three significant digits.
+            if 0 < abs(value) < 0.001:
+                return f"{value:{sign}.1e}"
             decimals = int(np.clip(2 - np.floor(np.log10(abs(value))), 0, 4)) if value else 0
-        return f"{value:{'+' if signed and value else ''},.{decimals}f}"
+        if self is WITHIN and 99.9 < value < 100:
+            value = 99.9  # Only a perfect score reads as one.
+        return f"{value:{sign}z,.{decimals}f}"
 
     def interval(self, estimate: Estimate | None, signed: bool = False) -> str:
         if estimate is None or estimate.episodes < 2:
@@ -154,10 +159,13 @@ class Results:
             notes.append(
                 "The controllers ran on different sets of seeds: compare their paired differences only."
             )
-        if any(self.failures(scenario, controller) for controller in ranked):
+        statuses = {record.header["status"] for record in self.records([scenario])}
+        if "error" in statuses:
+            notes.append("An episode that ended in an error is in no mean.")
+        if "diverged" in statuses:
             notes.append(
                 "A failed power flow counts against the time within limits and the return; the other "
-                "columns leave that episode out. An episode whose controller failed is in no mean."
+                "columns leave that episode out."
             )
         for oracle in GAPS.values():
             if steps := sum(self.values(scenario, oracle, "infeasible_steps").values()):

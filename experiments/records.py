@@ -70,8 +70,7 @@ class Setup:
             "engine": self.engine,
             "versions": package_versions(),
             "checksums": self.world.checksums,
-            "platform": f"Python {platform.python_version()}, {platform.system()} {platform.machine()}",
-            "source_sha256": source_digest(),
+            **provenance(),
         }
         return json.loads(json.dumps(header))
 
@@ -204,6 +203,12 @@ def scenario_differences(record: Record, setup: Setup) -> list[str]:
 def package_versions() -> dict[str, str]:
     """The versions of the packages on which results depend."""
     return {name: metadata.version(name) for name in _PACKAGES}
+
+
+def provenance() -> dict[str, str]:
+    """Where, and with what code, this process runs episodes."""
+    machine = f"Python {platform.python_version()}, {platform.system()} {platform.machine()}"
+    return {"platform": machine, "source_sha256": source_digest()}
 
 
 @functools.cache

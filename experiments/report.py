@@ -195,8 +195,8 @@ def _leaderboard(results: Results, name: str) -> Iterator[str]:
         yield f'<p class="warning">{escape(caveat)}</p>'
     if reference in ranked and len(ranked) > 1:
         yield (
-            f'<h3>Paired differences from {escape(reference)}</h3><p class="note">Episode by episode. Where the '
-            'interval excludes zero, ▲ is <span class="better">better</span> and ▼ is '
+            f'<h3>Paired differences from {escape(reference)}</h3><p class="note">Episode by episode. '
+            'Where the interval excludes zero, ✓ is <span class="better">better</span> and ✗ is '
             '<span class="worse">worse</span>.</p>'
         )
         rows = [
@@ -213,7 +213,7 @@ def _leaderboard(results: Results, name: str) -> Iterator[str]:
 def _cell(column: Column, estimate: Estimate | None, paired: bool = False) -> str:
     text = column.text(estimate, paired)
     if paired and estimate and estimate.episodes > 1 and estimate.low * estimate.high > 0:
-        kind, mark = ("better", "▲") if estimate.mean * column.better > 0 else ("worse", "▼")
+        kind, mark = ("better", "✓") if estimate.mean * column.better > 0 else ("worse", "✗")
         text = f'<span class="{kind}">{mark} {text}</span>'
     return f"<td>{text}<small>{column.interval(estimate, paired)}</small></td>"
 
