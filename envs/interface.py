@@ -14,11 +14,11 @@ from feedergym.envs.scenarios.world import World, build_world
 RENDER_MODES = ["rgb_array", "ansi"]
 
 
-def world_of(scenario: ScenarioLike | World, changes: dict[str, Any]) -> World:
+def world_of(scenario: ScenarioLike | World, changes: dict[str, Any], environments: int = 1) -> World:
     """The world that an environment's arguments describe."""
     if isinstance(scenario, World):
-        return build_world(scenario.scenario.updated(**changes)) if changes else scenario
-    return build_world(load_scenario(scenario, **changes))
+        return build_world(scenario.scenario.updated(**changes), environments) if changes else scenario
+    return build_world(load_scenario(scenario, **changes), environments)
 
 
 def checked_render_mode(render_mode: str | None) -> str | None:

@@ -6,6 +6,7 @@ from typing import Literal
 
 import numpy as np
 
+from feedergym.envs.base_case import BaseCase
 from feedergym.envs.comms.layer import Layer, episode_bytes
 from feedergym.envs.grid.arrays import Floats, Mask
 from feedergym.envs.grid.engine import Engine, Solution
@@ -17,7 +18,7 @@ from feedergym.envs.observation import Observer
 from feedergym.envs.reward import AT, INFO, Outcome, RewardFunction, Scoring, agent_rewards, score
 from feedergym.envs.scenarios.profiles import Conditions
 from feedergym.envs.scenarios.world import World
-from feedergym.envs.sizes import MAX_DELAY_BYTES, MAX_ENVIRONMENT_NODES, MAX_ENVIRONMENTS, require_within
+from feedergym.envs.sizes import MAX_DELAY_BYTES, require_batch, require_within
 
 EngineName = Literal["opendss", "batched"]
 FAILURE = "the power flow did not converge"
@@ -29,16 +30,12 @@ class EngineWarning(UserWarning):
 
 def require_room(world: World, batch: int) -> None:
     """Refuse a batch that is too large, before it is allocated."""
-    fewer = "Use fewer environments"
-    require_within("environments", batch, MAX_ENVIRONMENTS, f"{fewer}.")
-    require_within(
-        "environments x nodes", batch * len(world.network.nodes), MAX_ENVIRONMENT_NODES, f"{fewer}."
-    )
+    require_batch(batch, len(world.network.nodes))
     require_within(
         "bytes of delay buffers",
         batch * episode_bytes(world.plan),
         MAX_DELAY_BYTES,
-        f"{fewer}, or shorter delays.",
+        "Use fewer environments, or shorter delays.",
     )
 
 
@@ -86,7 +83,12 @@ class Simulation:
         self.engine, self.engine_name = _make_engine(world, batch, engine)
         self.conditions = Conditions(world.profiles, batch)
         self.fleet = new_fleet(batch, len(world.inverters))
-        self.layer = Layer(world.plan, batch, len(world.network.nodes))
+        self._base_case = allowance_pu = None
+        if world.scenario.limits.excuse_base_case and world.scenario.demand.source != "constant":
+            watch, second = world.plan.watch, _make_engine(world, batch, self.engine_name)[0]
+            self._base_case = BaseCase(second, batch, len(world.inverters), watch.entry_node, watch.limits_pu)
+            allowance_pu = self._base_case.allowance_pu
+        self.layer = Layer(world.plan, batch, len(world.network.nodes), allowance_pu)
         self.observer = Observer(world, batch)
         self.seeds = [0] * batch
         self.steps = np.zeros(batch, dtype=np.int64)
@@ -117,6 +119,8 @@ class Simulation:
         self.steps[episodes] = self.fleet.setpoints[episodes] = 0
         self._greatest_cost[episodes] = self._scoring.greatest_cost
         self.engine.reset(episodes)
+        if self._base_case is not None:
+            self._base_case.engine.reset(episodes)
         solution = self._solve(np.zeros_like(self.fleet.setpoints), episodes)
         self.failed[episodes] = ~solution.converged[episodes]
         if self.failed[episodes].any():
@@ -175,6 +179,8 @@ class Simulation:
     def close(self) -> None:
         """Free the engine."""
         self.engine.close()
+        if self._base_case is not None:
+            self._base_case.engine.close()
 
     def _solve(self, actions: Floats, episodes: Mask) -> Solution:
         world, fleet = self.world, self.fleet
@@ -182,6 +188,8 @@ class Simulation:
         if len(world.faulty):
             self._strike(time_s)
         self.load_scale, sun_pu = self.conditions.sample(time_s, episodes)
+        if self._base_case is not None:
+            self._base_case.follow(self.load_scale, episodes)
         dispatch(fleet, actions, sun_pu, world.inverters.peak_kw, world.inverters.rating_kva, episodes)
         solution = self.engine.solve(self.load_scale, fleet.p_kw, fleet.q_kvar, episodes)
         self.voltage_pu = solution.voltage_pu

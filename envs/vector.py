@@ -59,7 +59,7 @@ class VoltageControlVectorEnv(VectorEnv):
         self.num_envs = num_envs = int(num_envs)
         self.render_mode = interface.checked_render_mode(render_mode)
         self.metadata = {**self.metadata, "autoreset_mode": _checked_mode(autoreset_mode)}
-        self.world = interface.world_of(scenario, changes)
+        self.world = interface.world_of(scenario, changes, num_envs)
         self.scenario = self.world.scenario
         self.agent_names = self.world.inverters.names
         require_room(self.world, num_envs)

@@ -16,7 +16,7 @@ def episode_bytes(plan: Plan) -> int:
 class Layer:
     """Sensors, meters and messages. True voltages enter here, and go only as far as they are delivered."""
 
-    def __init__(self, plan: Plan, batch: int, nodes: int) -> None:
+    def __init__(self, plan: Plan, batch: int, nodes: int, allowance_pu: Floats | None = None) -> None:
         self.plan = plan
         stations, links = len(plan.stations), len(plan.links)
         self.mail = Mail(
@@ -36,6 +36,7 @@ class Layer:
             metered_step=np.zeros(batch, dtype=np.int64),
             false_offset_pu=np.zeros((batch, stations)),
             error_pu=np.zeros(batch),
+            allowance_pu=np.zeros((0, 0, 2)) if allowance_pu is None else allowance_pu,
         )
 
     def reset(self, keys: Ints, voltage_pu: Floats, episodes: Mask) -> None:

@@ -12,6 +12,9 @@ from feedergym.envs.comms.messages import VOLTAGE, Mail
 from feedergym.envs.comms.stations import CHANNELS
 from feedergym.envs.grid.arrays import Floats, Ints, Mask
 
+NEAR_LIMIT_PU = 0.002
+"""An allowance no larger than this lapses when its node crosses the limit."""
+
 
 class Watch(NamedTuple):
     """Which station watches which nodes, from which readings.
@@ -40,6 +43,7 @@ class Watch(NamedTuple):
     entry_feeds: Ints
     entry_weights: Floats
     entry_allowance: Floats
+    limits_pu: tuple[float, float]
 
 
 class Readings(NamedTuple):
@@ -50,6 +54,7 @@ class Readings(NamedTuple):
         metered_step: When the readings in use were taken.
         false_offset_pu: (stations,) What a faulty station adds to every voltage that it sends.
         error_pu: The largest error of any station's estimate. It is a metric, and no station knows it.
+        allowance_pu: (entries, 2) Takes the place of `Watch.entry_allowance`, unless its batch is empty.
     """
 
     metered: Floats
@@ -57,6 +62,7 @@ class Readings(NamedTuple):
     metered_step: Ints
     false_offset_pu: Floats
     error_pu: Floats
+    allowance_pu: Floats
 
 
 @njit(cache=True, nogil=True)
@@ -68,6 +74,7 @@ def sense(
     feed_channel, feed_node, entry_start = watch.feed_channel, watch.feed_node, watch.entry_start
     entry_node, feeds, weights = watch.entry_node, watch.entry_feeds, watch.entry_weights
     allowance, noise = watch.entry_allowance, watch.noise_pu
+    v_min, v_max = watch.limits_pu
     change = np.zeros(len(feed_link))
     for episode in range(len(episodes)):
         if not episodes[episode]:
@@ -75,6 +82,8 @@ def sense(
         step, key, truth = steps[episode], mail.key[episode], voltage_pu[episode]
         metered, pending = readings.metered[episode], readings.pending[episode]
         report, reports, own = mail.report[episode], mail.reports[episode], mail.own_extremes[episode]
+        if len(readings.allowance_pu):
+            allowance = readings.allowance_pu[episode]
         sent = step - watch.meter_delay_steps
         if sent > 0 and sent % watch.meter_steps == 0:
             readings.metered_step[episode] = sent
@@ -113,10 +122,13 @@ def sense(
                     first, third = 1.0 - second, 0.0
                 value = metered[node] + first * change[a] + second * change[b] + third * change[c]
                 error = max(error, abs(value - truth[node]))
-                if value - allowance[entry, 0] > high:
-                    high, high_node = value - allowance[entry, 0], node
-                if value + allowance[entry, 1] < low:
-                    low, low_node = value + allowance[entry, 1], node
+                above, below = allowance[entry, 0], allowance[entry, 1]
+                as_high = value if value > v_max and above <= NEAR_LIMIT_PU else value - above
+                as_low = value if value < v_min and below <= NEAR_LIMIT_PU else value + below
+                if as_high > high:
+                    high, high_node = as_high, node
+                if as_low < low:
+                    low, low_node = as_low, node
 
             offset = readings.false_offset_pu[episode, station]
             if offset:

@@ -36,13 +36,19 @@ class Plan:
 
 
 def make_plan(
-    circuit: Circuit, communication: Communication, sensing: Sensing, monitored: Mask, allowance_pu: Floats
+    circuit: Circuit,
+    communication: Communication,
+    sensing: Sensing,
+    monitored: Mask,
+    allowance_pu: Floats,
+    limits_pu: tuple[float, float] = (0.95, 1.05),
 ) -> Plan:
     """Lay out the communication for a circuit.
 
     Args:
         monitored: (nodes,) The nodes whose extremes are relayed.
         allowance_pu: (nodes, 2) See `Watch.entry_allowance`.
+        limits_pu: The band, outside which small allowances lapse.
     """
     network, step_s = circuit.network, circuit.step_s
     clusters = partition(network.buses, communication.clusters)
@@ -75,6 +81,7 @@ def make_plan(
         entry_feeds=entry_feeds.reshape(-1, SOURCES),
         entry_weights=weights,
         entry_allowance=allowance_pu[node],
+        limits_pu=(float(limits_pu[0]), float(limits_pu[1])),
     )
     wiring = Wiring(
         stations.agents,

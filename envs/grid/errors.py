@@ -9,5 +9,9 @@ class FeederError(InputError):
     """A feeder cannot be found, read or solved."""
 
 
+class BaseCaseError(FeederError):
+    """A feeder was read, but has no power-flow solution even without PV."""
+
+
 class PowerFlowError(RuntimeError):
     """A power flow failed where there is no episode to end, such as in a reset."""

@@ -9,6 +9,7 @@ from feedergym.envs.grid.arrays import Floats
 from feedergym.envs.grid.engine import Circuit
 from feedergym.envs.grid.network import GROUND, Nodes
 from feedergym.envs.grid.opendss_flow import SNAPSHOT
+from feedergym.envs.grid.script import quoted
 
 _CONSTANT_POWER = "model=1 status=fixed vminpu=0.05 vmaxpu=20"
 
@@ -39,7 +40,7 @@ def final_script(
         *control_commands,
         "",
         "! Loads",
-        *(f"Edit Load.{name} kW={kw!r} kvar={kvar!r}" for name, kw, kvar in demand),
+        *(f"Edit {quoted(f'Load.{name}')} kW={kw!r} kvar={kvar!r}" for name, kw, kvar in demand),
         "",
         "! Inverters, as generators that hold their power at any voltage",
         *_generators(circuit, p_kw, q_kvar),
@@ -87,4 +88,4 @@ def _connections(nodes: Nodes, positive: list[int], negative: list[int]) -> list
         kind = "delta"
     bus = nodes.names[positive[0]].rpartition(".")[0]
     numbers = ".".join("0" if node == GROUND else nodes.names[node].rpartition(".")[2] for node in conductors)
-    return [f"bus1={bus}.{numbers} phases={phases} conn={kind} kV={kv:.6g}"]
+    return [f"bus1={quoted(f'{bus}.{numbers}')} phases={phases} conn={kind} kV={kv:.6g}"]

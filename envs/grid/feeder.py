@@ -13,7 +13,7 @@ from feedergym.envs.grid.errors import FeederError, InputError
 from feedergym.envs.grid.extraction import enabled, read_elements
 from feedergym.envs.grid.network import GROUND, Network, judged_voltage_pu
 from feedergym.envs.grid.ports import customer_ports
-from feedergym.envs.grid.script import Script
+from feedergym.envs.grid.script import Script, quoted
 from feedergym.envs.grid.settling import controlled_transformers, hold_steady, settle
 from feedergym.envs.grid.topology import build_topology
 from feedergym.envs.grid.wiring import trace_wiring
@@ -77,7 +77,9 @@ def _read_feeder(dss: Context, script: Script, load_scale: float) -> Feeder:
     if len(wiring.rebased):
         commands.append("MakeBusList")
         for bus in wiring.rebased:
-            commands.append(f"SetkVBase bus={buses.names[bus]} kVLN={float(wiring.bus_base_v[bus]) / 1e3!r}")
+            commands.append(
+                f"SetkVBase bus={quoted(buses.names[bus])} kVLN={float(wiring.bus_base_v[bus]) / 1e3!r}"
+            )
         notes.append(
             f"Voltage bases were missing or wrong at {len(wiring.rebased)} buses, such as "
             f"'{buses.names[wiring.rebased[0]]}'. They now follow the source and transformer ratings."

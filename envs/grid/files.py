@@ -56,7 +56,7 @@ class Files:
     def lines(self, path: Path) -> list[str]:
         """A text file's lines, from UTF-8, UTF-16, UTF-32 or, failing those, Windows-1252."""
         content = self.binary(path)
-        encoding = _encoding(content)
+        encoding = unicode_encoding(content)
         try:
             text = content.decode(encoding)
         except UnicodeDecodeError:
@@ -86,7 +86,8 @@ def locate(name: str, *folders: Path) -> Path:
     raise FeederError(f'cannot find "{name}" in {folders[0]}. Put it there, or correct the name.')
 
 
-def _encoding(content: bytes) -> str:
+def unicode_encoding(content: bytes) -> str:
+    """The Unicode encoding that a byte-order mark or the pattern of zeros shows; else UTF-8."""
     for mark, encoding in _MARKS:
         if content.startswith(mark):
             return encoding

@@ -3,6 +3,7 @@
 Only what is listed here does. The rest of the language shows, saves or studies a circuit without defining it.
 """
 
+import itertools
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -77,7 +78,9 @@ class Interpreter:
         match = _COMMON_EDIT.match(line)
         if not match or match[2].lower() not in self._plain_classes or _NEEDS_SPLITTING.search(line):
             return False
-        if match[1].lower() == "new" and self._redefines(f"{match[2]}.{match[3]}"):
+        if match[1].lower() == "new" and (
+            self.draft.duplicates_allowed or self._redefines(f"{match[2]}.{match[3]}")
+        ):
             return False
         self._kind, self._name, self._continuable = match[2].lower(), match[3], True
         self.draft.add(Entry(line, origin))
@@ -162,6 +165,8 @@ class Interpreter:
         if kind not in self._classes:
             hint = self._language.classes.hint(kind) if kind else "Write it as Class.name."
             raise FeederError(f"{target.value[:60]!r} is not of a class that this OpenDSS engine has. {hint}")
+        if command == "new" and self.draft.duplicates_allowed and kind in ("load", "pvsystem"):
+            name = self._unused(kind, name)
         self._kind, self._name = kind, name
         if kind == "fault" and self.draft.built and _switches_on(command, rest):
             self.draft.fault_origin = self.draft.fault_origin or self._origin
@@ -172,6 +177,11 @@ class Interpreter:
             command = "edit"
         self._apply(command, rest)
         self._continuable = command in ("new", "edit")
+
+    def _unused(self, kind: str, name: str) -> str:
+        """A name of its own for an element that shares one, since loads and agents are set by name."""
+        names = (f"{name}_{number}" if number > 1 else name for number in itertools.count(1))
+        return next(one for one in names if f"{kind}.{one}".lower() not in self.draft.defined)
 
     def _redefines(self, element: str) -> bool:
         """Record an element, and tell whether it exists: a warning on Windows, an error in this engine."""

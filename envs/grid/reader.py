@@ -11,6 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from feedergym.envs.grid import lexer
+from feedergym.envs.grid.census import require_sane_counts
 from feedergym.envs.grid.draft import Draft, summarise
 from feedergym.envs.grid.errors import FeederError
 from feedergym.envs.grid.files import Files, locate
@@ -107,7 +108,9 @@ class _Reader:
             )
         if self._files.legacy and not all(entry.command.isascii() for entry in draft.entries):
             notes.append(f"Read as Windows-1252, not being UTF-8: {summarise(self._files.legacy)}.")
-        return draft.finish(name, self._files.checksums, notes)
+        script = draft.finish(name, self._files.checksums, notes)
+        require_sane_counts(script)
+        return script
 
     def _follow(self, command: str, path: Path) -> None:
         """Read a file. ``Compile`` stays in its folder afterwards, and ``Redirect`` comes back."""

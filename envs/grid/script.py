@@ -1,5 +1,6 @@
 """An OpenDSS circuit as a flat list of commands."""
 
+import re
 from dataclasses import dataclass, field, replace
 
 
@@ -26,3 +27,8 @@ class Script:
     def extended(self, *commands: str) -> "Script":
         """This script with more commands at its end."""
         return replace(self, commands=self.commands + commands)
+
+
+def quoted(name: str) -> str:
+    """A name as one word of a command, even if it holds spaces or marks."""
+    return f'"{name}"' if re.search(r"[\s,=!]|//", name) else name

@@ -4,8 +4,9 @@ import numpy as np
 
 from feedergym.envs.grid.context import Context
 from feedergym.envs.grid.devices import follows_load_mult
-from feedergym.envs.grid.errors import FeederError
+from feedergym.envs.grid.errors import BaseCaseError
 from feedergym.envs.grid.extraction import enabled, phasors_v
+from feedergym.envs.grid.script import quoted
 
 _SOLUTION = (
     "Set Mode=Snapshot",
@@ -15,6 +16,7 @@ _SOLUTION = (
     "Set MaxControlIter=200",
 )
 _CONTROL_LIMIT_ERROR = 485
+_DEAD_V = 1e-3
 
 _DISABLED = {
     ("pvsystem",): "PV systems ({}) become the agents; the base case is without them.",
@@ -32,20 +34,43 @@ def hold_steady(dss: Context) -> tuple[list[str], list[str]]:
     value = dss.Properties.Value
     for _ in enabled(dss, "swtcontrol"):
         if "open" in (value("action").lower(), value("state").lower()):
-            commands.append(f"Open {value('switchedobj')} {value('switchedterm')}")
+            commands.append(f"Open {quoted(value('switchedobj'))} {value('switchedterm')}")
     for kinds, note in _DISABLED.items():
         counts = {kind: sum(1 for _ in enabled(dss, kind)) for kind in kinds}
         commands += [f"Disable {kind}.*" for kind, count in counts.items() if count]
         if any(counts.values()):
             notes.append(note.format(sum(counts.values())))
+    dss.Text.Commands(commands)
+    ran = len(commands)
+    if stranded := _without_supply(dss):
+        commands += [f"Disable {quoted(element)}" for element in stranded]
+        dss.Text.Commands(commands[ran:])
+        ran = len(commands)
+        notes.append(
+            f"Generators and storage without supply ({len(stranded)}, such as {stranded[0]}) are off."
+        )
     if generators := list(enabled(dss, "generator")):
         notes.append(f"Generators ({len(generators)}) stay at their set output.")
     if storage := list(enabled(dss, "storage")):
-        commands += [f"Edit Storage.{name} DispMode=External" for name in storage]
+        commands += [f"Edit {quoted(f'Storage.{name}')} DispMode=External" for name in storage]
         notes.append(f"Storage units ({len(storage)}) stay at their present output, or idle.")
     commands += _SOLUTION
-    dss.Text.Commands(commands)
+    dss.Text.Commands(commands[ran:])
     return commands, notes
+
+
+def _without_supply(dss: Context) -> list[str]:
+    """Generators and storage that no source reaches. They cannot form an island, and have no solution."""
+    elements = [f"{kind}.{name}" for kind in ("generator", "storage") for name in enabled(dss, kind)]
+    if not elements:
+        return []
+    dss.Solution.SolveDirect()
+    stranded = []
+    for element in elements:
+        dss.Circuit.SetActiveElement(element)
+        if np.abs(dss.CktElement.Voltages()).max() < _DEAD_V:
+            stranded.append(element)
+    return stranded
 
 
 def settle(dss: Context, name: str, load_scale: float) -> tuple[list[str], list[str]]:
@@ -64,7 +89,7 @@ def settle(dss: Context, name: str, load_scale: float) -> tuple[list[str], list[
     def scale_loads(scale: float) -> None:
         dss.Solution.LoadMult(load_mult * scale)
         for load, kw, kvar in exempt:
-            dss.Text.Command(f"Edit Load.{load} kW={kw * scale!r} kvar={kvar * scale!r}")
+            dss.Text.Command(f"Edit {quoted(f'Load.{load}')} kW={kw * scale!r} kvar={kvar * scale!r}")
 
     scale_loads(load_scale)
     notes = []
@@ -82,7 +107,7 @@ def settle(dss: Context, name: str, load_scale: float) -> tuple[list[str], list[
         dss.Text.Command("Set ControlMode=Off")
         dss.Solution.Solve()
     if not (dss.Solution.Converged() and np.isfinite(phasors_v(dss)).all()):
-        raise FeederError(_divergence(dss, name, load_scale))
+        raise BaseCaseError(_divergence(dss, name, load_scale))
     commands = [*_positions(dss), "Set ControlMode=Off"]
     scale_loads(1.0)
     return commands, notes
@@ -112,14 +137,15 @@ def _positions(dss: Context) -> list[str]:
             dss.Transformers.Name(element.partition(".")[2])
             dss.Transformers.Wdg(winding)
             tap = dss.Transformers.Tap()
-        commands.append(f"Edit {element} wdg={winding} tap={tap!r}")
+        commands.append(f"Edit {quoted(element)} wdg={winding} tap={tap!r}")
     switched = [dss.Properties.Value("capacitor").rpartition(".")[2] for _ in enabled(dss, "capcontrol")]
     for capacitor in dict.fromkeys(switched):
         dss.Capacitors.Name(capacitor)
         states = " ".join(str(state) for state in dss.Capacitors.States())
         # A capacitor control reads the switch, not the steps, to learn whether its bank is in service.
         switch = "Open" if dss.CktElement.IsOpen(1, 0) else "Close"
-        commands += [f"{switch} Capacitor.{capacitor} 1", f"Edit Capacitor.{capacitor} states=[{states}]"]
+        element = quoted(f"Capacitor.{capacitor}")
+        commands += [f"{switch} {element} 1", f"Edit {element} states=[{states}]"]
     return commands
 
 
@@ -145,5 +171,5 @@ def _divergence(dss: Context, name: str, load_scale: float) -> str:
     return (
         f"The base case of feeder '{name}' does not converge at {load_scale:g} times its load.{where} "
         "Check the kW and kV of loads and generators there and the impedances and length units of the lines "
-        "that feed them, or lower the load scale."
+        "that feed them, or lower demand.scale in the scenario file that `feedergym inspect` writes."
     )

@@ -198,6 +198,15 @@ def _divide(
         ):
             head[bus] = bus
 
+    # Where no line leads to a customer, feeders start at the first loaded buses, or else at the last buses.
+    if not (loaded & (head >= 0)).any() and (loaded[order].any() or (head < 0).all()):
+        starts = loaded if loaded[order].any() else ~np.isin(np.arange(len(parent)), parent)
+        for bus in order.tolist():
+            if parent[bus] >= 0 and head[parent[bus]] >= 0:
+                head[bus] = head[parent[bus]]
+            elif starts[bus]:
+                head[bus] = bus
+
     substation = np.zeros_like(loaded)
     substation[order] = head[order] < 0
     # Station service and lines without load are no feeders of their own: they join one from the same bus.

@@ -9,10 +9,12 @@ from typing import Any
 import tomli_w
 
 from feedergym.envs.grid.errors import InputError
+from feedergym.envs.grid.files import unicode_encoding
 from feedergym.envs.names import suggestion
 from feedergym.envs.scenarios.scenario import Scenario
 from feedergym.envs.scenarios.validation import validate
 from feedergym.envs.scenarios.variants import VARIANTS
+from feedergym.envs.sizes import MAX_SCENARIO_BYTES, require_within
 
 ScenarioLike = Scenario | str | os.PathLike[str]
 
@@ -62,22 +64,23 @@ def _find(name: str) -> Scenario:
 
 
 def _of_model(path: Path) -> Scenario:
-    """Defaults for a feeder of which nothing is known: its own load, in its own shapes' absence constant."""
+    """Defaults for a feeder of which nothing is known: the load of its own snapshot, held constant."""
     values = {
         "name": path.stem,
         "feeder": {"path": str(path.absolute())},
         "demand": {"source": "constant", "scale": 1.0},
-        "limits": {"excuse_base_case": True},
     }
     return validate(values, str(path))
 
 
 def _read(path: Path) -> Scenario:
     try:
-        data = path.read_bytes()
-        values = tomllib.loads(
-            data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        require_within(
+            f"bytes in {path}", path.stat().st_size, MAX_SCENARIO_BYTES, "Put series in CSV files."
         )
+        data = path.read_bytes()
+        text = data.decode(unicode_encoding(data)).lstrip("\ufeff").rstrip("\x1a\0")
+        values = tomllib.loads(re.sub(r"\r+\n?", "\n", text))
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
     except UnicodeDecodeError as error:
@@ -85,11 +88,14 @@ def _read(path: Path) -> Scenario:
         raise InputError(f"{path}, line {line}: the text is not UTF-8. Save the file as UTF-8.") from None
     except tomllib.TOMLDecodeError as error:
         hint = " Write a Windows path in 'single quotes'." if re.search("(?i)escape|hex", str(error)) else ""
+        hint += ' Use straight quotes (").' if re.search("= *[“”„‘’]", text) else ""
         raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None
-    if values.get("format_version", 1) != 1:
-        raise InputError(
-            f"{path} has format_version {values['format_version']!r}, and this feedergym reads 1. Upgrade feedergym."
-        )
+    except RecursionError:
+        raise InputError(f"{path} nests its lists or tables too deeply to be a scenario file.") from None
+    version = values.get("format_version", 1)
+    if type(version) is not int or version != 1:
+        fix = "Upgrade feedergym." if type(version) is int and version > 1 else "Write format_version = 1."
+        raise InputError(f"{path} has format_version {version!r}, and this feedergym reads 1. {fix}")
     scenario = validate({"name": path.stem} | values, str(path))
     changes: dict[str, Any] = {
         "sun": scenario.sun.embedded(path.parent),

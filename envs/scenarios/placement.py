@@ -12,13 +12,19 @@ from feedergym.envs.grid.sensitivity import Sensitivity
 from feedergym.envs.scenarios.scenario import Solar
 
 _GREEDY_ROUNDS = 60
+_LEAST_GREEDY_ROUNDS = 10
 
 
 def placement_of(solar: Solar, network: Network) -> str:
     """`Solar.placement` with ``auto`` decided."""
     if solar.placement != "auto":
         return solar.placement
-    return "sites" if solar.sites else "existing" if len(network.pv) else "random"
+    return "sites" if solar.sites else "existing" if rated(network.pv).any() else "random"
+
+
+def rated(inverters: Inverters) -> Mask:
+    """Which inverters can deliver any power."""
+    return (inverters.rating_kva > 0) & (inverters.peak_kw > 0)
 
 
 def place_inverters(
@@ -38,9 +44,14 @@ def place_inverters(
         customers = np.flatnonzero((loads.kw > 0) & _energised(network, loads.ports))
         customers = customers[~network.buses.substation[loads.ports.bus[customers]]]
         count = solar.count or (len(customers) if placement == "random" else (len(customers) + 1) // 2)
-        if not 0 < count <= len(customers):
+        if not len(customers):
             raise InputError(
-                f"The feeder has {len(customers)} energised customers, too few for {max(count, 1)} PV systems. "
+                f"Feeder '{network.name}' has no energised load past its substation at which to place PV. "
+                "Add a PVSystem to the model, or list inverters as [[solar.sites]] in a scenario file."
+            )
+        if count > len(customers):
+            raise InputError(
+                f"The feeder has {len(customers)} energised customers, too few for {count} PV systems. "
                 "Lower solar.count, or list the inverters as [[solar.sites]]."
             )
         total_kw = solar.penetration * loads.kw[customers].sum() - sum(site.peak_kw for site in solar.sites)
@@ -51,7 +62,10 @@ def place_inverters(
         else:
             size_kw = loads.kw[customers] * total_kw / (count * loads.kw[customers].mean())
             ports = loads.ports.take(customers)
-            chosen = customers[worst_sites(sensitivity, ports, size_kw, count, voltage_pu, monitored)]
+            feeders = network.buses.feeder[network.nodes.bus]
+            chosen = customers[
+                worst_sites(sensitivity, ports, size_kw, count, voltage_pu, monitored, feeders)
+            ]
         chosen = np.sort(chosen)
         peak_kw = loads.kw[chosen] * total_kw / loads.kw[chosen].sum()
         names = tuple(f"pv_{loads.names[load]}" for load in chosen)
@@ -64,25 +78,47 @@ def place_inverters(
 
 
 def worst_sites(
-    sensitivity: Sensitivity, ports: Ports, size_kw: Floats, count: int, voltage_pu: Floats, monitored: Mask
+    sensitivity: Sensitivity,
+    ports: Ports,
+    size_kw: Floats,
+    count: int,
+    voltage_pu: Floats,
+    monitored: Mask,
+    feeders: Ints | None = None,
 ) -> Ints:
     """Greedy search for the `count` candidates that raise the highest monitored voltage most.
 
     Each round adds the candidates after which, by the linear model, the highest voltage is highest: at the
-    present worst node or at the candidate itself. A round adds one, or a sixtieth of a large `count`.
+    present worst node or at the candidate itself. A round adds one, or a fixed share of a large `count`.
+
+    Args:
+        ports, size_kw: (candidates,) Where each would connect, and its power.
+        voltage_pu, monitored: (nodes,) The voltages without them, and the nodes that count.
+        feeders: (nodes,) Each node's feeder. Feeders hardly move each other, so each then gets its share of
+            `count` and is searched for its own worst voltage. By default the circuit is searched as one.
     """
+    if not 0 < count <= len(ports):
+        raise InputError(f"count is {count}. Give a number from 1 to the {len(ports)} candidates.")
+    feeders = np.zeros(len(voltage_pu), dtype=np.int64) if feeders is None else feeders
+    terminal = ports.positive[:, 0]
+    labels, sizes = np.unique(feeders[terminal], return_counts=True)
+    shares = np.diff(count * np.append(0, sizes.cumsum()) // len(ports))
     own_rise = sensitivity.own(ports)[0] * size_kw
     chosen = np.zeros(len(ports), dtype=bool)
-    for target in np.unique(np.ceil(np.linspace(0, count, _GREEDY_ROUNDS + 1)[1:]).astype(int)):
+    rounds = min(max(_GREEDY_ROUNDS // len(labels), _LEAST_GREEDY_ROUNDS), shares.max())
+    for done in range(1, rounds + 1):
         voltage = voltage_pu + sensitivity.voltage_change(ports, size_kw * chosen, np.zeros(len(ports)))
         voltage = np.where(monitored, voltage, 0.0)
-        worst = int(voltage.argmax())
-        highest = np.maximum(
-            voltage[worst] + sensitivity.gradient(ports, worst)[0] * size_kw,
-            voltage[ports.positive[:, 0]] + own_rise,
-        )
-        ranked = np.argsort(np.where(chosen, np.inf, -highest), kind="stable")
-        chosen[ranked[: target - chosen.sum()]] = True
+        for label, share in zip(labels, shares, strict=True):
+            inside = feeders[terminal] == label
+            free = np.flatnonzero(inside & ~chosen)
+            worst = int(np.where(feeders == label, voltage, -1.0).argmax())
+            highest = np.maximum(
+                voltage[worst] + sensitivity.gradient(ports.take(free), worst)[0] * size_kw[free],
+                voltage[terminal[free]] + own_rise[free],
+            )
+            wanted = share * done // rounds - chosen[inside].sum()
+            chosen[free[np.argsort(-highest, kind="stable")[:wanted]]] = True
     return np.flatnonzero(chosen)
 
 
@@ -121,9 +157,7 @@ def _usable(inverters: Inverters, network: Network) -> Inverters:
     names, counts = np.unique([name.lower() for name in inverters.names], return_counts=True)
     if counts.max() > 1:
         raise InputError(f"Two inverters are named {names[counts.argmax()]!s}. Give each site its own name.")
-    kept = np.flatnonzero(
-        _energised(network, inverters.ports) & (inverters.rating_kva > 0) & (inverters.peak_kw > 0)
-    )
+    kept = np.flatnonzero(_energised(network, inverters.ports) & rated(inverters))
     if not len(kept):
         raise InputError('No PV system is energised and rated above zero. Set solar.placement = "random".')
     return Inverters(

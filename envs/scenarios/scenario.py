@@ -70,8 +70,8 @@ class Limits(Settings):
     """Every energised node past the substation, or only those at buses with a load."""
     excluded_buses: tuple[str, ...] = ()
     excuse_base_case: bool = False
-    """Stations report a node that violates without PV as just inside the limit, until it gets worse, so that
-    controllers do not curtail for it. Reward and metrics still count the violation."""
+    """Stations report a node that violates without PV as inside the limit, until PV makes it worse.
+    Reward and metrics still count the violation. Default: true if the feeder is given by `path`."""
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
@@ -121,6 +121,12 @@ class Scenario(Settings):
     sensing: Sensing = Sensing()
     faults: tuple[Fault, ...] = ()
     reward: RewardWeights = RewardWeights()
+
+    @model_validator(mode="after")
+    def _excuse_own_model(self) -> Self:
+        if self.feeder.path is not None and "excuse_base_case" not in self.limits.model_fields_set:
+            object.__setattr__(self, "limits", self.limits.model_copy(update={"excuse_base_case": True}))
+        return self
 
     def updated(self, **changes: Any) -> "Scenario":
         """A validated copy with changes. A dict changes only its own keys of a section.

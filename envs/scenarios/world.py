@@ -6,8 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
+from feedergym.envs.base_case import allowance_pu
 from feedergym.envs.comms.plan import Plan, make_plan
-from feedergym.envs.grid import datasets
+from feedergym.envs.grid import census, datasets
 from feedergym.envs.grid.arrays import Floats, Ints, Mask
 from feedergym.envs.grid.engine import Circuit
 from feedergym.envs.grid.errors import InputError
@@ -20,13 +21,13 @@ from feedergym.envs.grid.reader import parse_commands, read_script
 from feedergym.envs.grid.script import Script
 from feedergym.envs.grid.sensitivity import Sensitivity
 from feedergym.envs.names import indices_of
-from feedergym.envs.scenarios.placement import place_inverters, placement_of
+from feedergym.envs.scenarios.placement import place_inverters, placement_of, rated
 from feedergym.envs.scenarios.profiles import Profiles
 from feedergym.envs.scenarios.scenario import Feeder, Limits, Scenario
-from feedergym.envs.sizes import MAX_AGENTS, MAX_DELAY_STEPS, MAX_NODES, require_within
+from feedergym.envs.scenarios.validation import check_delays
+from feedergym.envs.sizes import MAX_AGENTS, MAX_ENVIRONMENT_NODES, MAX_NODES, require_batch, require_within
 
-EXCUSED_MARGIN_PU = 0.01
-"""How far inside the limit an excused node's base-case voltage is reported."""
+_LEAST_METRO_NODES = 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +37,7 @@ class World:
     Attributes:
         base_voltage_pu: (nodes,) Judged voltages without PV, at the load where the controls were settled.
         monitored: (nodes,) The nodes held to the limits.
-        allowance_pu: (nodes, 2) How much of a high and of a low voltage is excused; see `Limits`.
+        allowance_pu: (nodes, 2) How much of a high and of a low voltage is excused in that base case.
         faulty: The agent that each of the scenario's faults strikes.
         notes: What was assumed or left out, in words for the user.
     """
@@ -76,16 +77,18 @@ class World:
         return nodes[np.argsort(-excess[nodes], kind="stable")]
 
 
-def build_world(scenario: Scenario) -> World:
-    """Load and settle the feeder, place the inverters and lay out the communication."""
-    links = scenario.communication
-    require_within(
-        "steps of delay",
-        max(links.node_delay_s, links.cluster_delay_s) / scenario.step_s,
-        MAX_DELAY_STEPS,
-        "Shorten communication.node_delay_s and cluster_delay_s, or lengthen step_s.",
-    )
-    feeder, sensitivity = _solve(_Source(feeder_script(scenario.feeder)), scenario.demand.scale)
+def build_world(scenario: Scenario, environments: int = 1) -> World:
+    """Load and settle the feeder, place the inverters and lay out the communication.
+
+    Args:
+        environments: How many will share it, so that too many are refused before the feeder is compiled.
+    """
+    links, limits = scenario.communication, scenario.limits
+    check_delays(scenario, f"scenario {scenario.name!r}")
+    require_batch(environments, _LEAST_METRO_NODES * (scenario.feeder.metro_scale or 0))
+    script = feeder_script(scenario.feeder)
+    _require_small(script, scenario, environments)
+    feeder, sensitivity = _solve(_Source(script), scenario.demand.scale)
     network = feeder.network
     monitored = _monitored(network, scenario.limits)
     inverters = place_inverters(scenario.solar, network, sensitivity, feeder.voltage_pu, monitored)
@@ -94,10 +97,8 @@ def build_world(scenario: Scenario) -> World:
     circuit = Circuit(feeder.script, network, inverters, live, scenario.step_s, scenario.demand.scale)
 
     allowance = np.zeros((len(network.nodes), 2))
-    if scenario.limits.excuse_base_case:
-        excess = _excess_pu(feeder.voltage_pu, scenario.limits)
-        # A controller's margin would otherwise chase a node that stands at the limit without PV.
-        allowance = np.where(excess > 0, excess + EXCUSED_MARGIN_PU, np.maximum(excess + 0.003, 0))
+    if limits.excuse_base_case:
+        allowance = allowance_pu(feeder.voltage_pu, limits.v_min_pu, limits.v_max_pu)
     influential = np.argmax(sensitivity.own(inverters.ports)[0] * inverters.peak_kw)
     faulty = [fault.inverter or inverters.names[influential] for fault in scenario.faults]
     sun, demand = scenario.sun.embedded(Path()), scenario.demand.embedded(Path())
@@ -108,12 +109,14 @@ def build_world(scenario: Scenario) -> World:
         monitored=monitored,
         allowance_pu=allowance,
         sensitivity=sensitivity,
-        plan=make_plan(circuit, links, scenario.sensing, monitored, allowance),
+        plan=make_plan(
+            circuit, links, scenario.sensing, monitored, allowance, (limits.v_min_pu, limits.v_max_pu)
+        ),
         profiles=Profiles(
             sun, demand, network, inverters, scenario.steps * scenario.step_s, scenario.step_s, scenario.split
         ),
         faulty=indices_of(faulty, inverters.names, "inverter", "faults"),
-        notes=feeder.script.notes + _pv_notes(scenario, network, inverters),
+        notes=feeder.script.notes + _pv_notes(scenario, network, inverters) + _time_notes(scenario, network),
     )
 
 
@@ -132,6 +135,17 @@ def feeder_script(feeder: Feeder) -> Script:
     return script
 
 
+def _require_small(script: Script, scenario: Scenario, environments: int) -> None:
+    """Judge the size from the commands, if they are so many that it could be too large."""
+    commands = script.commands
+    if len(commands) * census.MOST_NODES_A_COMMAND > min(MAX_NODES, MAX_ENVIRONMENT_NODES / environments):
+        require_batch(environments, census.named_nodes(script))
+    solar = scenario.solar
+    if len(commands) > MAX_AGENTS and solar.placement in ("auto", "existing") and not solar.sites:
+        systems = sum(command[:13].lower() == "new pvsystem." for command in commands)
+        require_within("agents", systems, MAX_AGENTS, "Split the circuit at a substation.")
+
+
 @dataclass(frozen=True)
 class _Source:
     """A script as a cache key."""
@@ -145,7 +159,7 @@ class _Source:
 @functools.lru_cache(maxsize=3)
 def _solve(source: _Source, load_scale: float) -> tuple[SolvedFeeder, Sensitivity]:
     feeder = load_feeder(source.script, load_scale)
-    require_within("nodes", len(feeder.network.nodes), MAX_NODES, "Split the circuit at a substation.")
+    require_batch(1, len(feeder.network.nodes))
     return feeder, Sensitivity(feeder.network)
 
 
@@ -170,6 +184,24 @@ def _pv_notes(scenario: Scenario, network: Network, inverters: Inverters) -> tup
     unused = sorted(set(network.pv.names) - set(inverters.names))
     if not unused:
         return ()
-    existing = placement_of(scenario.solar, network) == "existing"
-    reason = "they are dead or have no rating" if existing else 'solar.placement is not "existing"'
+    existing = placement_of(scenario.solar, network) == "existing" or not rated(network.pv).any()
+    reason = "they have no rating" if existing else 'solar.placement is not "existing"'
     return (f"{len(unused)} of the model's PV systems, such as {unused[0]}, are left out: {reason}.",)
+
+
+def _time_notes(scenario: Scenario, network: Network) -> tuple[str, ...]:
+    notes = []
+    shaped, source = int((network.loads.shape >= 0).sum()), scenario.demand.source
+    if shaped and source != "feeder" and scenario.feeder.path is not None:
+        notes.append(
+            f'The load shapes of {shaped:,} loads are not used: demand.source is "{source}". '
+            'To follow them, set it to "feeder" in a scenario file.'
+        )
+    elif source == "feeder" and not shaped:
+        notes.append('demand.source is "feeder", but no load has a shape, so loads are constant.')
+    elif source == "feeder" and scenario.feeder.controls == "frozen" and len(network.regulator_buses):
+        notes.append(
+            "Regulators are settled at the loads' stated kW, whatever their shapes say at that hour. "
+            'To have them follow the load, set feeder.controls to "live".'
+        )
+    return tuple(notes)
