@@ -5,20 +5,22 @@ from typing import NamedTuple
 import numpy as np
 
 from feedergym.baselines.oracle_flow import Derivatives, Flow
-from feedergym.baselines.oracle_program import VIOLATION_COST, Fleet, Program
+from feedergym.baselines.oracle_program import REACTIVE_COST, VIOLATION_COST, Fleet, Program
 from feedergym.envs.grid.arrays import Complexes, Floats, Ints
 from feedergym.envs.grid.errors import PowerFlowError
 from feedergym.envs.scenarios.scenario import Limits
 
-_AIM_PU = 2e-5
+_AIM_PU = 1e-5
 """How far inside the limits the linear programs aim."""
-_SAFE_PU = 2e-6
+_SAFE_PU = 1e-6
 """How far inside them the power flow must land."""
 _ROUNDS = 60
 _CORRECTIONS = 4
-_NEAR_PU = 1e-3
+_NEAR_PU = 3e-4
 """Nodes this near a limit stay in the program for the next operating point."""
-_LEAST_RADIUS = 1e-3
+_LEAST_RADIUS, _FINE_RADIUS, _WIDEST_RADIUS = 1e-3, 0.02, 0.5
+_FAIR_MOVE = 0.1
+"""With nothing curtailed only the tie-break is left, and a move shorter than this settles it."""
 _STALE_PU = 0.03
 """The mean change of P + jQ over rating after which derivatives are taken afresh."""
 
@@ -46,7 +48,7 @@ class Search:
         self.derivatives: Derivatives | None = None
         self._program = Program()
         self._watched: Ints = np.zeros(0, np.int64)
-        self._radius = 0.5
+        self._radius = _WIDEST_RADIUS
 
     def run(self, fleet: Fleet, start: Floats, tolerance: float) -> Point:
         """Improve on an action until no move promises to save `tolerance` of the available power.
@@ -85,42 +87,54 @@ class Search:
         return bool(excess_pu.max(initial=0.0) <= point.violation_pu + _AIM_PU)
 
     def _descend(self, point: Point, tolerance: float) -> Point:
-        radius = min(max(2 * self._radius, 0.02), 0.5)
-        doubted = False
+        radius = min(max(2 * self._radius, _FINE_RADIUS), _WIDEST_RADIUS)
+        # What a move of this length leaves undone is of the second order, and so within the tolerance.
+        short, stale_pu = 2 * tolerance**0.5, _STALE_PU
         for _ in range(_ROUNDS):
-            derivatives = self._derivatives_at(point, 0.0 if doubted else _STALE_PU)
+            derivatives = self._derivatives_at(point, stale_pu)
             self._program.centre(self._fleet, point.action, radius)
             self._posed = 0
             action, expected_pu = self._plan(derivatives, point, point.voltage_pu)
             promised = point.merit - self._merit(action, expected_pu)
-            if promised < tolerance * (1e-2 if not point.action[:, 1].any() else 1) and not (
-                point.violation_pu > 0 and self._violation_pu(expected_pu) == 0
-            ):
-                break
+            mending = point.violation_pu > 0 and self._violation_pu(expected_pu) == 0
+            curtailing = point.action[:, 1].any()
+            if not mending and promised < tolerance * (1 if curtailing else 10 * REACTIVE_COST):
+                if not curtailing or radius <= 2 * short:
+                    break
+                radius, stale_pu = short, short  # Long chords or old derivatives may be hiding a gain.
+                continue
+
             trial = self._confirm(derivatives, point, action, expected_pu)
             achieved = -np.inf if trial is None else point.merit - trial.merit
             move = self._fleet.power_pu(action) - point.power_pu
             length = max(abs(move.imag).max(), abs(action[:, 1] - point.action[:, 1]).max())
-            doubted = achieved < promised / 4
             if trial is not None and achieved > 0:
                 point = trial
-                settled = length < min(0.9 * radius, 0.1) or not point.action[:, 1].any()
-                if settled and not point.violation_pu and length < 0.1:
+                if point.violation_pu:
+                    finished = not mending and achieved < 1e-3 * VIOLATION_COST * point.violation_pu
+                elif point.action[:, 1].any():
+                    finished = length < 0.9 * radius and radius <= 2 * short
+                else:
+                    finished = length < _FAIR_MOVE
+                if finished:
                     break
-                if point.violation_pu and achieved < VIOLATION_COST * 1e-3 * point.violation_pu:
-                    break
-            if doubted:
-                radius = min(radius, length) / 3
-                if radius < _LEAST_RADIUS and not self._violation_pu(expected_pu) == 0 < point.violation_pu:
+            stale_pu = _STALE_PU
+            if achieved < promised / 4:
+                radius, stale_pu = min(radius, length) / 3, short / 3
+                if radius < _LEAST_RADIUS and not mending:
                     break
             elif length > 0.9 * radius and achieved > 0.7 * promised:
-                radius = min(2 * radius, 0.5)
+                radius = min(2 * radius, _WIDEST_RADIUS)
+            elif length < radius / 2:
+                radius = min(radius, max(2 * length, short))
         self._radius = radius
-        excess = self._excess_pu(point.voltage_pu)
-        side = self._watched // len(point.voltage_pu)
-        worst = np.maximum(excess.reshape(2, -1).max(axis=1), 0)
-        self._watched = self._watched[excess[self._watched] > worst[side] - _NEAR_PU]
+        self._drop_distant(point)
         return point
+
+    def _drop_distant(self, point: Point) -> None:
+        excess = self._excess_pu(point.voltage_pu)
+        worst = np.maximum(excess.reshape(2, -1).max(axis=1), 0)[self._watched // len(point.voltage_pu)]
+        self._watched = self._watched[excess[self._watched] > worst - _NEAR_PU]
 
     def _derivatives_at(self, point: Point, stale_pu: float) -> Derivatives:
         known = self.derivatives
