@@ -30,6 +30,11 @@ def outputs_for(move: Floats) -> Floats:
     return np.clip(np.arcsinh(move * np.sinh(_CURVATURE) / LARGEST_MOVE) / _CURVATURE, -1, 1)
 
 
+def setpoints_of(rows: Floats32) -> Floats32:
+    """(..., 2) The last action, as the observation reports it back."""
+    return rows[..., _SETPOINTS]
+
+
 def applied(wanted: Floats) -> Floats32:
     """Set-points within their ranges."""
     return np.clip(wanted, [-1, 0], 1).astype(np.float32)
@@ -54,7 +59,7 @@ class Encoding:
 
     def __call__(self, rows: Floats32) -> tuple[Floats32, Floats32]:
         """(..., inputs) and (..., 2), from (..., features)."""
-        view, setpoints = View(rows, self.setting), rows[..., _SETPOINTS]
+        view, setpoints = View(rows, self.setting), setpoints_of(rows)
         plain, compressed = _plain_inputs(view), _compressed_inputs(view)
         start = setpoints
         if self.reference is not None:

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from feedergym.experiments.commands import benchmark, catalogue, demo, reproduce, rerun, run
+from feedergym.experiments.commands import benchmark, catalogue, demo, reproduce, rerun, run, train
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -61,6 +61,7 @@ def _options(
 _register("demo", demo.demo)
 _register("run", run.run)
 _register("benchmark", benchmark.benchmark)
+_register("train", train.train)
 _register("rerun", rerun.rerun)
 _register("reproduce", reproduce.reproduce)
 _register("list", catalogue.list_all)
