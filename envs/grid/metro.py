@@ -30,6 +30,7 @@ class _District(NamedTuple):
     branches: int
     regulator_position: float
     substation_pu: float
+    regulator_pu: float = 1.022
 
 
 # Smaller circuits keep the first few, so unlike districts come first.
@@ -38,7 +39,7 @@ _DISTRICTS = (
     _District("centre", 5200, 0.85, 20, 24.9, True, 900, 35, 4.5, 24, 0.0, 1.020),
     _District("ridge", 3100, 1.15, 4, 12.47, False, 620, 60, 8.0, 22, 0.35, 1.024),
     _District("harbour", 4400, 0.90, 16, 24.9, True, 780, 40, 5.0, 22, 0.0, 1.018),
-    _District("oldtown", 520, 0.75, 0, 4.16, True, 125, 40, 3.8, 6, 0.35, 1.024),
+    _District("oldtown", 520, 0.75, 0, 4.16, True, 125, 40, 3.8, 6, 0.35, 1.024, 1.028),
     _District("meadow", 3400, 1.10, 5, 12.47, False, 650, 55, 7.0, 20, 0.35, 1.024),
     _District("market", 4100, 0.90, 12, 12.47, False, 720, 40, 4.2, 20, 0.0, 1.024),
     _District("lake", 3300, 1.15, 4, 12.47, False, 630, 55, 7.0, 26, 0.30, 1.022),
@@ -54,7 +55,8 @@ def generate_metro(seed: int = 0, scale: float = 1.0) -> Script:
 
     At full scale there are twelve, with about 109,000 nodes, 53,000 buses and 43,000 customers, and a peak
     load of 124 MW + 47.3 Mvar. A bus's name starts with its district's, as in ``elm_t4``. The district
-    ``oldtown`` is the weak one: small 4.16 kV cables, mostly resistive, on which reactive power does little.
+    ``oldtown`` is the weak one: small 4.16 kV cables, mostly resistive, on which reactive power does little,
+    behind a regulator that is set high.
 
     Args:
         seed: Draws the streets and the customers.
@@ -106,7 +108,7 @@ def _designs(seed: int, scale: float) -> dict[str, FeederDesign]:
             source_mva=_SOURCE_MVA,
             min_substation_kva=5000 * size,
             substation_pu=district.substation_pu,
-            regulator_pu=1.022,
+            regulator_pu=district.regulator_pu,
         )
     return designs
 
