@@ -19,17 +19,19 @@ class Adaptive:
     release: float = 1.0
     leak: float = 0.0002
     trust: float = 1.0
-    ff: float = 1.0
-    vol: float = 0.0
+    ff: float = 0.6
+    own_gain: float = 0.3
+    vol: float = 0.5
     pull: float = 0.02
     wp: float = 0.5
 
     def __call__(self, view: View) -> tuple[Floats, Floats]:
         margin = self.margin_pu + self.drift_pu * view.meter_age
+        margin = margin + self.vol * np.abs(view.available_change) * view.peak_dv_dp
         top, bottom = view.v_max_pu - margin, view.v_min_pu + margin
         high, own_high = view.network_max - top, view.local_max - top
         low, own_low = bottom - view.network_min, bottom - view.local_min
-        low = np.where(view.reactive_power > 0, np.minimum(low, -0.001), low)
+        low = np.where(view.reactive_power > 0, np.minimum(low, -high), low)
         w_high, w_low = np.sqrt(view.max_shared_x + 1e-6), np.sqrt(view.min_shared_x + 1e-6)
         dq = np.maximum(np.maximum(view.fleet_dv_dq, view.own_dv_dq), 0.002)
         dp = np.maximum(np.maximum(view.fleet_dv_dp, view.own_dv_dp), 0.002)
@@ -52,10 +54,10 @@ class Adaptive:
 
         spare = view.reactive_limit + view.reactive_power
         w_p = (view.max_shared_r + 1e-6) ** self.wp
-        excess = high - self.trust * np.clip(np.minimum(balance, spare * far_dq * w_high), 0, None)
-        own_excess = own_high - self.trust * np.clip(np.minimum(own_balance, spare * dq), 0, None)
+        excess = high - self.trust * np.minimum(balance, spare * far_dq * w_high)
+        own_excess = own_high - self.trust * np.minimum(own_balance, spare * dq)
         step = -self.p_gain * excess * np.where(excess > 0, w_p, self.release) / (far_dp * (view.max_age + 1))
-        step = np.minimum(step, -self.p_gain * own_excess / (dp * 2))
+        step = np.minimum(step, -self.own_gain * own_excess / dp)
         coming = np.clip(view.available_power + view.available_change, 1e-6, 1)
         rise = np.maximum(view.available_change, 0)
         step = step + (1 - w_p) * rise * (own_high < -self.zone_pu / 2)

@@ -28,7 +28,7 @@ class _Gains:
 
     consensus_per_s: float = 5.0
     own_weight: float = 0.9
-    q_gain: float = 1.0
+    q_gain: float = 1.3
     p_gain: float = 1.5
     exhausted: float = 0.1
 
@@ -88,7 +88,7 @@ class AsPrinted(_Gains):
 
 @dataclass(frozen=True)
 class QControl(_Gains):
-    """The distributed Q control, with a leak, and a target inside the limits for the cluster's extremes.
+    """The distributed Q control, with a target inside the limits, and a leak that grows with the room left.
 
     Attributes:
         q_margin_pu: Q acts on voltages that come this near a limit.
@@ -96,20 +96,24 @@ class QControl(_Gains):
         leak_pu: The lasting error that holds full utilisation against the leak.
     """
 
-    q_margin_pu: float = 0.007
+    q_margin_pu: float = 0.008
     dead_zone_pu: float = 0.005
-    leak_pu: float = 0.003
+    leak_pu: float = 0.0012
 
     def __call__(self, view: View) -> tuple[Floats, Floats]:
         own = self._voltage_error(view, self.q_margin_pu)
         own = own - np.clip(own, -self.dead_zone_pu, self.dead_zone_pu)
-        high = np.maximum(np.maximum(own, view.cluster_max - view.v_max_pu + self.q_margin_pu), 0)
-        # The highest node may lie further down the line, where no inverter is. Older news counts for less.
-        afar = view.max_shared_x * (view.network_max - view.v_max_pu + self.q_margin_pu)
-        high = np.maximum(high, afar * np.minimum(self._cluster_delay(view) / (1 + view.max_age), 1))
-        low = np.minimum(np.minimum(own, view.cluster_min - view.v_min_pu - self.q_margin_pu), 0)
-        error = high + low + self.leak_pu * view.reactive_utilisation
-        return self._utilisation(view, error), np.zeros_like(error)
+        top, bottom = view.v_max_pu - self.q_margin_pu, view.v_min_pu + self.q_margin_pu
+        # The highest node may lie down the line, where no inverter is. Older news counts for less.
+        afar = np.where(view.network_max > top, view.max_shared_x, 1) * (view.network_max - top)
+        afar *= np.minimum(self._cluster_delay(view) / (1 + view.max_age), 1)
+        high, low = np.maximum(view.cluster_max - top, afar), view.cluster_min - bottom
+        error = np.maximum(np.maximum(own, high), 0) + np.minimum(np.minimum(own, low), 0)
+
+        now = view.reactive_utilisation
+        room = np.maximum(np.where(now < 0, -high, low), 0)
+        leak = self._q_step(view) * (self.leak_pu * np.abs(now) + room)
+        return self._utilisation(view, error) - np.clip(now, -leak, leak), np.zeros_like(error)
 
 
 @dataclass(frozen=True)
@@ -118,21 +122,24 @@ class Coordinated(QControl):
 
     Attributes:
         p_margin_pu: Curtailment settles where the worse extreme is this far inside its limit.
-        both_extremes_weight: Curtailment lifts the lowest voltage only by relieving Q, so weakly that this
-            error counts so many times over.
-        least_weight: The weight of a high voltage while the agent's own Q is idle.
+        both_extremes_weight: The weight of a low voltage. Curtailment lifts it only once Q has let go.
+        least_weight: The weight of a high voltage while the agent's own Q is idle; 1 once it is used up.
+        release_weight: How much faster curtailment is given back while Q is idle.
+        holding_pu: A low voltage counts only while the highest is this near Q's target.
     """
 
-    p_margin_pu: float = 0.002
-    both_extremes_weight: float = 4.0
-    least_weight: float = 0.25
+    p_margin_pu: float = 0.003
+    both_extremes_weight: float = 0.5
+    least_weight: float = 0.15
+    release_weight: float = 2.5
+    holding_pu: float = 0.01
 
     def __call__(self, view: View) -> tuple[Floats, Floats]:
         high = view.network_max - view.v_max_pu + self.p_margin_pu
         low = self.both_extremes_weight * (view.v_min_pu + self.p_margin_pu - view.network_min)
         # A low voltage is PV's doing only while Q is holding down a high one.
-        holding = view.network_max - view.v_max_pu + self.q_margin_pu
+        holding = view.network_max - view.v_max_pu + self.q_margin_pu + self.holding_pu
         low = np.where(holding > 0, low, np.minimum(low, holding))
         used = np.clip(np.abs(view.reactive_utilisation) / (1 - self.exhausted), self.least_weight, 1)
-        error = np.maximum(np.where(high > 0, used * high, high), low)
+        error = np.maximum(high * np.where(high > 0, used, 1 + self.release_weight * (1 - used)), low)
         return super().__call__(view)[0], self._curtailment(view, error)
