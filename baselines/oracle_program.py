@@ -18,6 +18,7 @@ _MILLI = 1e3
 _OPTIONS = {
     "output_flag": False,
     "presolve": "off",
+    "parallel": "off",
     "solver": "simplex",
     "simplex_scale_strategy": 0,
     "simplex_dual_edge_weight_strategy": 1,  # Devex, whose weights cost nothing to set up for a given basis.
