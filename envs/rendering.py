@@ -49,6 +49,7 @@ def draw_map(
     """Draw the feeder with its inverters, and with `links` its clusters, leaders and links.
 
     Lines are coloured by the most extreme monitored voltage at their far bus, or without voltages by cluster.
+    The axes' coordinates are the buses' own, in km.
 
     Returns:
         The lines, for a colour bar.
@@ -99,17 +100,19 @@ def draw_map(
         *xy[world.inverters.ports.bus].T, s=size, marker="^", c="gold", edgecolors="black",
         linewidths=0 if crowded else 0.5, zorder=2 if crowded else 5, label="inverter",
     )  # fmt: skip
-    start = plan.clusters.head[plan.clusters.parent < 0]
+    start = _substations(world)
     axes.scatter(*xy[start].T, s=130, marker="*", c="white", edgecolors="black", zorder=6, label="substation")
-    axes.set(xlabel="km", ylabel="km")
-    axes.ticklabel_format(useOffset=False)
+    axes.set(xticks=[], yticks=[])
+    _draw_scale_bar(axes, float(np.ptp(xy[np.append(fed, start)], axis=0).max()))
     axes.set_aspect("equal", adjustable="datalim")
-    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=5, frameon=False, fontsize="small")
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=5, frameon=False, fontsize="small")
     return lines
 
 
 def draw_profile(axes: "Axes", world: World, voltage_pu: Floats) -> None:
     """Plot the monitored voltages against distance from the source, with the limits."""
+    from matplotlib.collections import LineCollection
+
     network, limits = world.network, world.scenario.limits
     nodes = np.flatnonzero(world.monitored)
     bus = network.nodes.bus[nodes]
@@ -125,6 +128,20 @@ def draw_profile(axes: "Axes", world: World, voltage_pu: Floats) -> None:
             distance = network.buses.distance_km[bus[chosen]]
             axes.scatter(
                 distance, voltage_pu[nodes[chosen]], s=size, c=colour, lw=0, label=label, rasterized=True
+            )
+            child = nodes[chosen & (network.nodes.parent[nodes] >= 0)]
+            ends = np.column_stack([network.nodes.parent[child], child])
+            ends = ends[world.monitored[ends[:, 0]]]
+            segments: Any = np.dstack([network.buses.distance_km[network.nodes.bus[ends]], voltage_pu[ends]])
+            axes.add_collection(
+                LineCollection(
+                    segments,
+                    colors=colour,
+                    linewidths=min(size / 6, 0.8),
+                    alpha=0.5,
+                    zorder=0,
+                    rasterized=True,
+                )
             )
     for limit in limits.v_min_pu, limits.v_max_pu:
         axes.axhline(limit, color="firebrick", lw=1, ls="--")
@@ -150,33 +167,64 @@ def _voltage_colours(world: World) -> dict[str, Any]:
     }
 
 
-def _worst_by(world: World, voltage_pu: Floats, place_of_bus: Ints, places: int) -> Floats:
-    """In each place, the monitored voltage farthest from the middle of the band; NaN where there is none."""
+def _bus_voltage(world: World, voltage_pu: Floats) -> Floats:
+    """At each bus, the monitored voltage farthest from the middle of the band; NaN where there is none."""
     limits = world.scenario.limits
     nodes = np.flatnonzero(world.monitored)
     nodes = nodes[np.argsort(np.abs(voltage_pu[nodes] - (limits.v_min_pu + limits.v_max_pu) / 2))]
-    worst = np.full(places, np.nan)
-    worst[place_of_bus[world.network.nodes.bus[nodes]]] = voltage_pu[nodes]
+    worst = np.full(len(world.network.buses), np.nan)
+    worst[world.network.nodes.bus[nodes]] = voltage_pu[nodes]
     return worst
 
 
-def _bus_voltage(world: World, voltage_pu: Floats) -> Floats:
-    buses = len(world.network.buses)
-    return _worst_by(world, voltage_pu, np.arange(buses), buses)
+def _substations(world: World) -> Ints:
+    """The buses that feeders leave from."""
+    clusters = world.plan.clusters
+    first = clusters.head[clusters.parent < 0]
+    above = world.network.buses.parent[first]
+    return np.where(above >= 0, above, first)
 
 
-def _text_map(world: World, voltage_pu: Floats, width: int = 72, height: int = 18) -> list[str]:
-    limits, xy = world.scenario.limits, world.network.buses.xy_m
-    shown = xy[~world.network.buses.substation]
-    column, row = np.clip((xy - shown.min(axis=0)) / np.maximum(np.ptp(shown, axis=0), 1e-9), 0, 1).T
-    cell = np.rint((1 - row) * (height - 1)).astype(int) * width + np.rint(column * (width - 1)).astype(int)
-    worst = _worst_by(world, voltage_pu, cell, width * height)
-    marks = np.where(np.isnan(worst), " ", ".")
+def _draw_scale_bar(axes: "Axes", extent_km: float) -> None:
+    from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
+
+    decade = 10 ** np.floor(np.log10(max(extent_km, 0.005) / 4))
+    km = decade * max(k for k in (1, 2, 5) if k == 1 or k * decade <= extent_km / 4)
+    label = f"{km:g} km" if km >= 1 else f"{1000 * km:g} m"
+    axes.add_artist(AnchoredSizeBar(axes.transData, km, label, "lower right", pad=0.6, sep=4, frameon=False))
+
+
+def _text_map(world: World, voltage_pu: Floats, width: int = 72, height: int = 22) -> list[str]:
+    limits, buses = world.scenario.limits, world.network.buses
+    fed = np.flatnonzero((buses.parent >= 0) & ~buses.substation)
+    shown = buses.xy_m[np.concatenate([fed, buses.parent[fed], world.plan.clusters.head])]
+    extent, last = np.maximum(np.ptp(shown, axis=0), 1e-9), np.array([width - 1, height - 1])
+    scale = np.array([2, 1]) * (last / extent / [2, 1]).min()  # A character is twice as tall as it is wide.
+    place = np.clip((buses.xy_m - shown.min(axis=0)) * scale, 0, last)
+
+    # Points along each line, a character apart at most, take the voltage at its far bus.
+    span = place[buses.parent[fed]] - place[fed]
+    counts = np.ceil(np.abs(span).max(axis=1)).astype(int) + 1
+    line = np.repeat(np.arange(len(fed)), counts)
+    along = (np.arange(len(line)) - np.repeat(counts.cumsum() - counts, counts)) / counts[line]
+    points = np.concatenate([place, place[fed[line]] + along[:, None] * span[line]])
+    cell = np.rint(points).astype(int) @ [1, width]
+    voltage = _bus_voltage(world, voltage_pu)
+    voltage = np.append(voltage, voltage[fed[line]])
+
+    marks = np.full(width * height, " ")
+    marks[cell[len(buses) :]] = "."
+    marks[cell[voltage > limits.v_max_pu]], marks[cell[voltage < limits.v_min_pu]] = "+", "-"
+    outside, inverters = np.isin(marks, ("+", "-")), cell[world.inverters.ports.bus]
     marks[cell[world.plan.clusters.head]] = "L"
-    marks[cell[world.inverters.ports.bus]] = "o"
-    marks[worst > limits.v_max_pu], marks[worst < limits.v_min_pu] = "+", "-"
-    rows = ["".join(line).rstrip() for line in marks.reshape(height, width)]
-    return [*rows, "+ too high   - too low   o inverter   L cluster leader   . within limits"]
+    marks[inverters] = np.where(outside[inverters], "@", "o")
+    marks[cell[_substations(world)]] = "S"
+    text = "\n".join("".join(row).rstrip() for row in marks.reshape(height, width)[::-1])
+    return [
+        text.strip("\n"),
+        ". within limits   + too high   - too low   S substation   L leader",
+        "o inverter        @ inverter where the voltage is outside the limits",
+    ]
 
 
 def _text_profile(world: World, voltage_pu: Floats, width: int = 41) -> list[str]:
