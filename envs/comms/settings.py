@@ -57,7 +57,7 @@ class Communication(Settings):
     packet_loss: float = Field(default=0.0, ge=0, le=1)
     """Chance that one direction of a link drops all that it would deliver in a step."""
     timeout_s: float = Field(default=5.0, gt=0)
-    """Silence after which a neighbour is forgotten and routes avoid the link; at least three steps."""
+    """Silence after which a neighbour is forgotten and routes avoid an outage; at least three steps."""
     max_hops_per_step: int = Field(default=30, ge=1, le=1000)
     """How finely a step is divided for relaying. Delays round up to a whole division."""
     outages: tuple[Outage, ...] = Field(default=(), max_length=200)

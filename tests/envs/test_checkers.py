@@ -1,0 +1,50 @@
+"""The checkers of Gymnasium, PettingZoo and Stable-Baselines3."""
+
+import os
+import warnings
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.utils.env_checker import check_env
+from pettingzoo.test import parallel_api_test, parallel_seed_test
+
+from feedergym.envs import parallel_env
+
+ID = "feedergym/VoltageControl-v0"
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("engine", ["opendss", "batched"])
+def test_gymnasium_has_no_complaint(engine):
+    with gym.make(ID, engine=engine) as env:
+        check_env(env.unwrapped, skip_render_check=engine == "batched")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("rewards", ["agent", "team"])
+def test_pettingzoo_has_no_complaint(village, rewards):
+    world = village(communication={"packet_loss": 0.2}, sensing={"noise_pu": 0.001})
+    parallel_api_test(parallel_env(world, rewards=rewards), num_cycles=30)
+    parallel_seed_test(lambda: parallel_env(world, rewards=rewards), num_cycles=30)
+
+
+def test_stable_baselines_only_remarks_on_the_shapes():
+    if not os.environ.get("CI"):
+        pytest.importorskip("stable_baselines3")
+    from stable_baselines3.common.env_checker import check_env as check
+
+    with gym.make(ID) as env, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        check(env)
+    assert [str(one.message) for one in caught if "unconventional shape" not in str(one.message)] == []
+
+
+def test_common_wrappers(village):
+    env = gym.make(ID, scenario=village())
+    env = gym.wrappers.RecordEpisodeStatistics(gym.wrappers.FlattenObservation(env))
+    observation, _ = env.reset(seed=0)
+    assert observation in env.observation_space and observation.ndim == 1
+    steps = [env.step(np.zeros((14, 2))) for _ in range(12)]
+    assert steps[-1][4]["episode"]["l"] == 12
+    assert steps[-1][4]["episode"]["r"] == pytest.approx(sum(step[1] for step in steps))
