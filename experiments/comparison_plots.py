@@ -120,9 +120,8 @@ def timelines(scenario: Scenario, trajectories: dict[str, Trajectory]) -> Figure
         course[key].max(initial=1e-3) for course in courses for key in ("available_kw", "reactive_kvar")
     )
     for place, (controller, trajectory) in enumerate(trajectories.items()):
-        voltage, power = map(
-            figure.add_subplot, grid[place].subgridspec(2, 1, height_ratios=(3, 2), hspace=0.12)
-        )
+        pair = grid[place].subgridspec(2, 1, height_ratios=(3, 2), hspace=0.12)
+        voltage, power = figure.add_subplot(pair[0]), figure.add_subplot(pair[1])
         plots.draw_voltages(voltage, scenario, trajectory)
         plots.draw_power(power, scenario, trajectory, unit_kw)
         voltage.set(ylim=(low, high), xticks=[])

@@ -2,12 +2,12 @@
 
 import hashlib
 import os
-import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from feedergym.baselines.learned import POLICY_FILE, SHIPPED, load_policy
+from feedergym.baselines.learned import Policy as TrainedPolicy
 from feedergym.controllers.registry import LAWS, make_controller
 from feedergym.envs.grid.errors import InputError
 from feedergym.envs.names import suggestion
@@ -29,7 +29,6 @@ LEARNED = {
     "sac": "one shared policy, trained by SAC",
     "residual": "a learned correction on top of a reference controller",
 }
-POLICY_FILE = "policy.npz"
 
 
 @dataclass(frozen=True)
@@ -44,7 +43,7 @@ class Entrant:
     settings: dict[str, Any] = field(default_factory=dict)
     files: dict[str, bytes] = field(default_factory=dict, repr=False)
     code: UserCode | None = field(default=None, repr=False)
-    trained: Any = field(default=None, repr=False)
+    trained: TrainedPolicy | None = field(default=None, repr=False)
 
     def __call__(self, env: "VoltageControlEnv") -> Policy:
         if self.code is not None:
@@ -70,8 +69,6 @@ class Entrant:
 
 def built_in_controllers() -> dict[str, str]:
     """Each name with its description."""
-    from feedergym.baselines.learned import SHIPPED
-
     learned = {name: text for name, text in LEARNED.items() if name in SHIPPED}
     return {name: text for name, (_, text) in LAWS.items()} | learned | ORACLES
 
@@ -103,9 +100,5 @@ def find_controller(name: str, settings: dict[str, Any] | None = None) -> Entran
 
 def trained_entrant(name: str, source: str) -> Entrant:
     """The shipped or saved policy `source`, under a name."""
-    from feedergym.baselines.learned import load_policy
-
     policy = load_policy(source)
-    with tempfile.TemporaryDirectory() as folder:
-        policy.save(Path(folder) / POLICY_FILE)
-        return Entrant(name, files={POLICY_FILE: (Path(folder) / POLICY_FILE).read_bytes()}, trained=policy)
+    return Entrant(name, files={POLICY_FILE: policy.to_bytes()}, trained=policy)

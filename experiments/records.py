@@ -76,7 +76,7 @@ class Setup:
 
     def inputs(self, entrant: Entrant) -> Files:
         """The files from which an episode can be repeated."""
-        return {SCENARIO: self.toml} | {f"{CONTROLLER}/{name}": data for name, data in entrant.files.items()}
+        return {SCENARIO: self.toml, **{f"{CONTROLLER}/{name}": data for name, data in entrant.files.items()}}
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from feedergym.baselines.learned import POLICY_FILE
 from feedergym.controllers.registry import LAWS
 from feedergym.envs.grid.errors import InputError
 from feedergym.envs.scenarios import load_scenario
 from feedergym.envs.scenarios.world import build_world
 from feedergym.experiments import records
-from feedergym.experiments.policies import POLICY_FILE, Entrant, find_controller, trained_entrant
+from feedergym.experiments.policies import Entrant, find_controller, trained_entrant
 from feedergym.experiments.records import Record, Setup
 from feedergym.experiments.runner import Episode, run_episode
 from feedergym.experiments.user_code import UserCode

@@ -121,7 +121,7 @@ def _parse_settings(pairs: list[str]) -> dict[str, Any]:
     """Values as JSON reads them, or else as text."""
     from feedergym.envs.grid.errors import InputError
 
-    settings = {}
+    settings: dict[str, Any] = {}
     for pair in pairs:
         key, equals, text = (part.strip() for part in pair.partition("="))
         if not (key and equals):

@@ -10,8 +10,12 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams import metadata
 
+from feedergym.baselines.encoding import Encoding
+from feedergym.baselines.learned import Policy
+from feedergym.envs.single import VoltageControlEnv
 from feedergym.experiments import plots, records
 from feedergym.experiments.policies import built_in_controllers
+from feedergym.experiments.runner import run_episode
 
 
 @pytest.fixture
@@ -166,3 +170,16 @@ def test_help_and_version_import_nothing_heavy(option, answer):
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert answer in done.stdout
     assert not {"numpy", "gymnasium"} & {line.split()[-1] for line in done.stderr.splitlines()}
+
+
+def test_a_trained_policy_is_run_from_its_folder_and_kept_in_the_record(project, feedergym, no_pictures):
+    env = VoltageControlEnv("lane.toml", split="test")
+    inputs, _ = Encoding.of(env, None, None)(env.reset(seed=0)[0])
+    weights = np.random.default_rng(0).normal(0, 0.1, (inputs.shape[-1], 2)).astype(np.float32)
+    policy = Policy((weights,), (np.zeros(2, np.float32),), {"activations": ["clip"]})
+    (project / "trained").mkdir()
+    policy.save(project / "trained" / "policy.npz")
+    feedergym("run lane.toml --controller trained --out out")
+    assert records.read_record(project / "out").metrics == run_episode(env, policy.controller).metrics
+    (project / "trained" / "policy.npz").unlink()
+    assert "identical in 1 of 1" in feedergym("rerun out")
