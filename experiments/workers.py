@@ -5,6 +5,7 @@ and jobs on a worker's threads share no state. Children are kept between jobs, w
 """
 
 import contextlib
+import logging
 import os
 import pickle
 import queue
@@ -220,6 +221,8 @@ def _on_cluster(
                     result = future.result()
                 except Exception as error:
                     if future.status != "error":
+                        # Dask would log its attempts to reconnect as tracebacks.
+                        logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
                         raise InputError(
                             f"Lost the Dask scheduler at {address}. Repeat the command to resume."
                         ) from None

@@ -117,12 +117,13 @@ def test_sweeps_and_variants(project, feedergym, quick, read_rows):
     plain = read_rows(project / "out" / "results.csv")
     assert [row["scenario"] for row in plain] == ["lane", "lane+noise"]
     swept = read_rows(project / "out" / "degradation.csv")
-    for kind in "delay", "loss":
-        messages = [
-            int(row["messages"]) for row in [plain[0], *(row for row in swept if row["stress"] == kind)]
-        ]
-        assert len(messages) == 4
-        assert messages == sorted(messages, reverse=True) != sorted(messages)
+    delayed, lossy = (
+        [plain[0], *(row for row in swept if row["stress"] == kind)] for kind in ("delay", "loss")
+    )
+    assert [row["level"] for row in swept] == ["3", "10", "30", "0.2", "0.5", "0.8"]
+    assert float(delayed[-1]["violation_pu_s"]) > float(delayed[0]["violation_pu_s"])
+    messages = [int(row["messages"]) for row in lossy]
+    assert messages == sorted(set(messages), reverse=True)
     assert (project / "out" / "figures" / "lane-degradation.png").exists()
 
 
