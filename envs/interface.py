@@ -28,17 +28,17 @@ def checked_render_mode(render_mode: str | None) -> str | None:
     return render_mode
 
 
-def observation_box(*rows: int) -> Box:
+def observation_box(*rows: int) -> Box[np.float32]:
     """The space of one row, or of so many."""
     return Box(np.tile(LOW, (*rows, 1)), np.tile(HIGH, (*rows, 1)), dtype=np.float32)
 
 
-def action_box(*rows: int) -> Box:
+def action_box(*rows: int) -> Box[np.float32]:
     """The space of one agent's action, or of so many."""
     return Box(-1.0, 1.0, (*rows, 2), dtype=np.float32)
 
 
-def state_box(world: World) -> Box:
+def state_box(world: World) -> Box[np.float32]:
     """The space of `Simulation.state`."""
     nodes, agents = int(world.monitored.sum()), len(world.inverters)
     low, high = np.repeat([0, 0, -1], [nodes, 2 * agents, agents]), np.repeat([2, 1], [nodes, 3 * agents])

@@ -59,9 +59,10 @@ def draw_map(
 
     buses, plan = world.network.buses, world.plan
     xy = buses.xy_m / 1000
+    x, y = xy.T
     fed = np.flatnonzero((buses.parent >= 0) & ~buses.substation)
     detail = float(np.clip(25 / np.sqrt(len(fed)), 0.15, 1.0))
-    cluster_colours = colormaps["tab20"](7 * np.arange(len(plan.clusters)) % 20)
+    cluster_colours: Any = colormaps["tab20"](7 * np.arange(len(plan.clusters)) % 20)
     if voltage_pu is not None:
         worst, limits = _bus_voltage(world, voltage_pu), world.scenario.limits
         fed = fed[np.argsort(np.nan_to_num(np.abs(worst[fed] - (limits.v_min_pu + limits.v_max_pu) / 2)))]
@@ -90,18 +91,21 @@ def draw_map(
                         chosen, colors="0.35", linewidths=0.5, linestyles=style, zorder=2, label=label
                     )
                 )
+        heads = plan.clusters.head
         axes.scatter(
-            *xy[plan.clusters.head].T, s=8 + 14 * detail, marker="s", c="0.15", lw=0, zorder=4, label="leader"
+            x[heads], y[heads], s=8 + 14 * detail, marker="s", c="0.15", lw=0, zorder=4, label="leader"
         )
-    peak_kw = world.inverters.peak_kw
+    peak_kw, sites = world.inverters.peak_kw, world.inverters.ports.bus
     size = np.sqrt(peak_kw / peak_kw.max()) * np.clip(500 / np.sqrt(len(peak_kw)) - 2, 0.3, 70)
     crowded = len(peak_kw) > 2000
     axes.scatter(
-        *xy[world.inverters.ports.bus].T, s=size, marker="^", c="gold", edgecolors="black",
+        x[sites], y[sites], s=size, marker="^", c="gold", edgecolors="black",
         linewidths=0 if crowded else 0.5, zorder=2 if crowded else 5, label="inverter",
     )  # fmt: skip
     start = _substations(world)
-    axes.scatter(*xy[start].T, s=130, marker="*", c="white", edgecolors="black", zorder=6, label="substation")
+    axes.scatter(
+        x[start], y[start], s=130, marker="*", c="white", edgecolors="black", zorder=6, label="substation"
+    )
     axes.set(xticks=[], yticks=[])
     _draw_scale_bar(axes, float(np.ptp(xy[np.append(fed, start)], axis=0).max()))
     axes.set_aspect("equal", adjustable="datalim")

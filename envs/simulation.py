@@ -113,7 +113,7 @@ class Simulation:
         Raises:
             PowerFlowError: If the feeder has no solution at that point.
         """
-        for episode, seed in zip(np.flatnonzero(episodes), seeds, strict=True):
+        for episode, seed in zip(np.flatnonzero(episodes).tolist(), seeds, strict=True):
             self.conditions.reset(episode, seed)
             self.seeds[episode] = seed
         self.steps[episodes] = self.fleet.setpoints[episodes] = 0
@@ -184,7 +184,7 @@ class Simulation:
 
     def _solve(self, actions: Floats, episodes: Mask) -> Solution:
         world, fleet = self.world, self.fleet
-        time_s = self.steps * world.scenario.step_s
+        time_s = self.steps.astype(np.float64) * world.scenario.step_s
         if len(world.faulty):
             self._strike(time_s)
         self.load_scale, sun_pu = self.conditions.sample(time_s, episodes)
