@@ -41,6 +41,7 @@ _LOOKS = {
 _RINGED = ("q", "volt-var", "oracle-equal")
 """Drawn hollow and larger, since each often falls on the very same point as a relative."""
 _BEYOND_PU = 0.04
+_DENSE_ROWS = 1000
 _OTHER_COLOURS = ("#e6007e", "#0f766e", "#6d28d9", "#92400e", "#0891b2", "#4d7c0f", "#334155")
 _OTHER_MARKERS = "Pph<d"
 
@@ -115,7 +116,7 @@ def timelines(scenario: Scenario, trajectories: dict[str, Trajectory]) -> Figure
     limits, courses = scenario.limits, trajectories.values()
     low = min(course["v_min_pu"].min(initial=limits.v_min_pu) for course in courses) - 0.008
     high = max(course["v_max_pu"].max(initial=limits.v_max_pu) for course in courses) + 0.008
-    low, high = max(low, limits.v_min_pu - _BEYOND_PU), min(high, limits.v_max_pu + 2 * _BEYOND_PU)
+    low, high = max(low, limits.v_min_pu - _BEYOND_PU), min(high, limits.v_max_pu + 3 * _BEYOND_PU)
     peak = max(
         course[key].max(initial=1e-3) for course in courses for key in ("available_kw", "reactive_kvar")
     )
@@ -124,16 +125,28 @@ def timelines(scenario: Scenario, trajectories: dict[str, Trajectory]) -> Figure
         voltage, power = figure.add_subplot(pair[0]), figure.add_subplot(pair[1])
         plots.draw_voltages(voltage, scenario, trajectory)
         plots.draw_power(power, scenario, trajectory, unit_kw)
+        if len(trajectory["step"]) > _DENSE_ROWS:
+            for line in (*voltage.lines, *power.lines):
+                line.set_linewidth(0.4)
         voltage.set(ylim=(low, high), xticks=[])
         lowest, highest = trajectory["v_min_pu"].min(initial=low), trajectory["v_max_pu"].max(initial=high)
         if lowest < low or highest > high:
             note = f"off the scale, to {lowest if lowest < low else highest:.2f} pu"
-            voltage.text(0.98, 0.03, note, transform=voltage.transAxes, ha="right", va="bottom", fontsize=7)
+            voltage.text(
+                0.98,
+                0.03,
+                note,
+                transform=voltage.transAxes,
+                ha="right",
+                va="bottom",
+                fontsize=7,
+                bbox={"fc": "white", "lw": 0, "pad": 1},
+            )
         voltage.set_title(plots.label(controller), y=1, pad=3)
         power.set(xlim=voltage.get_xlim(), ylim=(0, 1.08 * peak / unit_kw))
         voltage.yaxis.set_major_locator(MaxNLocator(5, steps=(1, 5, 10)))
         power.yaxis.set_major_locator(MaxNLocator(3))
-        power.xaxis.set_major_locator(MaxNLocator(4))
+        power.xaxis.set_major_locator(MaxNLocator(4, steps=(1, 2, 5, 6, 10)))
         for axes, text in (voltage, "pu"), (power, power_label):
             axes.tick_params(labelsize=8, labelleft=place % columns == 0)
             axes.set_ylabel(text if place % columns == 0 else "", fontsize=8)
@@ -157,8 +170,7 @@ def maps(world: World, trajectories: dict[str, Trajectory]) -> Figure:
         axes.get_legend().remove()
         watched = voltage_pu[world.monitored]
         axes.set_title(f"{plots.label(controller)}\n{watched.min():.3f} to {watched.max():.3f} pu")
-        if axes is not panels[0]:
-            axes.set_ylabel("")
+        axes.set_frame_on(False)
     figure.colorbar(lines, ax=panels, label="voltage (pu)", extend="both", pad=0.015)
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
     return figure
