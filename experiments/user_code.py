@@ -70,7 +70,8 @@ class UserCode:
     def policy(self, settings: dict[str, Any]) -> Callable[[Any], Any]:
         """The function, or a new instance of the class."""
         target = self.target()
-        return target(**settings) if inspect.isclass(target) else functools.partial(target, **settings)
+        is_class: bool = inspect.isclass(target)
+        return target(**settings) if is_class else functools.partial(target, **settings)
 
 
 def find_user_code(name: str, directory: Path | None = None) -> UserCode:
