@@ -2,23 +2,20 @@
 
 import numpy as np
 
-from feedergym.envs.comms.meters import NEAR_LIMIT_PU
+from feedergym.envs.comms.meters import EXCUSED_MARGIN_PU
 from feedergym.envs.grid.arrays import Floats, Ints, Mask
 from feedergym.envs.grid.engine import Engine
-
-EXCUSED_MARGIN_PU = 0.007
-"""How far inside the limit a node that violates without PV is reported, while PV leaves it as it is."""
 
 
 def allowance_pu(base_pu: Floats, v_min_pu: float, v_max_pu: float) -> Floats:
     """(..., nodes, 2) What comes off a high reading and is added to a low one, from voltages without PV.
 
-    A node that violates anyway is excused its violation and `EXCUSED_MARGIN_PU` more. A node just inside the
-    limit is excused so much that a controller which aims `NEAR_LIMIT_PU` inside leaves it halfway between its
-    own voltage and the limit. Stations drop that small allowance as soon as the node crosses the limit.
+    Without PV every node is then reported at least `EXCUSED_MARGIN_PU` inside the limits, where the built-in
+    controllers rest. Stations fade the allowance of a node that is within limits without PV as it nears the
+    limit, so a violation that PV causes is reported in full.
     """
     excess = np.stack([base_pu - v_max_pu, v_min_pu - base_pu], axis=-1)
-    return np.where(excess > 0, excess + EXCUSED_MARGIN_PU, np.maximum(excess / 2 + NEAR_LIMIT_PU, 0))
+    return np.maximum(excess + EXCUSED_MARGIN_PU, 0)
 
 
 class BaseCase:

@@ -7,7 +7,17 @@ from typing import Annotated, Any
 
 import typer
 
-from feedergym.experiments.commands import benchmark, catalogue, demo, reproduce, rerun, run, train
+from feedergym.experiments.commands import (
+    benchmark,
+    catalogue,
+    demo,
+    inspect,
+    reproduce,
+    rerun,
+    run,
+    soak,
+    train,
+)
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -60,12 +70,14 @@ def _options(
 
 _register("demo", demo.demo)
 _register("run", run.run)
+_register("inspect", inspect.inspect)
 _register("benchmark", benchmark.benchmark)
 _register("train", train.train)
 _register("rerun", rerun.rerun)
 _register("reproduce", reproduce.reproduce)
 _register("list", catalogue.list_all)
 _register("fetch", catalogue.fetch)
+_register("soak", soak.soak)
 
 
 def main() -> None:

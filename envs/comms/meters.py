@@ -12,8 +12,8 @@ from feedergym.envs.comms.messages import VOLTAGE, Mail
 from feedergym.envs.comms.stations import CHANNELS
 from feedergym.envs.grid.arrays import Floats, Ints, Mask
 
-NEAR_LIMIT_PU = 0.002
-"""An allowance no larger than this lapses when its node crosses the limit."""
+EXCUSED_MARGIN_PU = 0.007
+"""How far inside the limit an excused node is reported while it stands at its voltage without PV."""
 
 
 class Watch(NamedTuple):
@@ -63,6 +63,14 @@ class Readings(NamedTuple):
     false_offset_pu: Floats
     error_pu: Floats
     allowance_pu: Floats
+
+
+@njit(cache=True, nogil=True)
+def _excused(allowance_pu: float, room_pu: float) -> float:
+    """The allowance now. That of a node which is within limits without PV fades to nothing at the limit."""
+    if not 0 < allowance_pu < EXCUSED_MARGIN_PU:
+        return allowance_pu
+    return allowance_pu * min(max(room_pu / (EXCUSED_MARGIN_PU - allowance_pu), 0.0), 1.0)
 
 
 @njit(cache=True, nogil=True)
@@ -122,9 +130,8 @@ def sense(
                     first, third = 1.0 - second, 0.0
                 value = metered[node] + first * change[a] + second * change[b] + third * change[c]
                 error = max(error, abs(value - truth[node]))
-                above, below = allowance[entry, 0], allowance[entry, 1]
-                as_high = value if value > v_max and above <= NEAR_LIMIT_PU else value - above
-                as_low = value if value < v_min and below <= NEAR_LIMIT_PU else value + below
+                as_high = value - _excused(allowance[entry, 0], v_max - value)
+                as_low = value + _excused(allowance[entry, 1], value - v_min)
                 if as_high > high:
                     high, high_node = as_high, node
                 if as_low < low:

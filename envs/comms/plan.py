@@ -48,7 +48,7 @@ def make_plan(
     Args:
         monitored: (nodes,) The nodes whose extremes are relayed.
         allowance_pu: (nodes, 2) See `Watch.entry_allowance`.
-        limits_pu: The band, outside which small allowances lapse.
+        limits_pu: The band, at whose edges small allowances have faded.
     """
     network, step_s = circuit.network, circuit.step_s
     clusters = partition(network.buses, communication.clusters)

@@ -68,6 +68,11 @@ class Draft:
         kept.reverse()
         if any(entry.role == "solve" for entry in kept):
             notes = [*notes, "The script changes the circuit after solving it. Those changes are included."]
+        modes = [entry for entry in kept if entry.command.startswith("Set controlmode=")]
+        if modes and "=o" in modes[-1].command.lower().replace('"', ""):
+            origin = modes[-1].origin
+            kept += [Entry(f"Disable {kind}.*", origin) for kind in ("RegControl", "CapControl")]
+            notes = [*notes, f"Controls are turned off at {origin}, so taps and capacitors stay as they are."]
         if self.fault_origin:
             notes = [*notes, f"Left out the fault at {self.fault_origin}, and every change after it."]
         return Script(

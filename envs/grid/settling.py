@@ -64,13 +64,17 @@ def _without_supply(dss: Context) -> list[str]:
     elements = [f"{kind}.{name}" for kind in ("generator", "storage") for name in enabled(dss, kind)]
     if not elements:
         return []
-    dss.Solution.SolveDirect()
-    stranded = []
+    buses = []
     for element in elements:
         dss.Circuit.SetActiveElement(element)
-        if np.abs(dss.CktElement.Voltages()).max() < _DEAD_V:
-            stranded.append(element)
-    return stranded
+        buses.append(dss.CktElement.BusNames()[0].partition(".")[0].lower())
+    # They are taken out for the test, since one of them alone on a bus can make the equations singular.
+    dss.Text.Commands([f"Disable {quoted(element)}" for element in elements])
+    dss.Solution.SolveDirect()
+    volts = zip(dss.Circuit.AllNodeNames(), np.abs(phasors_v(dss)), strict=True)
+    supplied = {node.rpartition(".")[0] for node, magnitude in volts if not magnitude < _DEAD_V}
+    dss.Text.Commands([f"Enable {quoted(element)}" for element in elements])
+    return [element for element, bus in zip(elements, buses, strict=True) if bus not in supplied]
 
 
 def settle(dss: Context, name: str, load_scale: float) -> tuple[list[str], list[str]]:

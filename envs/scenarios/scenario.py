@@ -25,12 +25,15 @@ class Feeder(Settings):
     commands: tuple[str, ...] = ()
     """OpenDSS commands that change the circuit, such as regulator set-points."""
     controls: Literal["frozen", "live"] = "frozen"
-    """Regulators and capacitors: frozen once settled without PV, or acting with their time delays."""
+    """Regulators and capacitors: frozen once settled without PV, or acting with their time delays.
+    Default: ``live`` if the feeder is given by `path`."""
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
         if sum(value is not None for value in (self.path, self.public, self.design, self.metro_scale)) != 1:
             raise ValueError("give exactly one of `path`, `public`, `design` and `metro_scale`")
+        if self.path is not None and "controls" not in self.model_fields_set:
+            object.__setattr__(self, "controls", "live")
         return self
 
 

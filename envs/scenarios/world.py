@@ -27,6 +27,7 @@ from feedergym.envs.scenarios.scenario import Feeder, Limits, Scenario
 from feedergym.envs.scenarios.validation import check_delays
 from feedergym.envs.sizes import MAX_AGENTS, MAX_ENVIRONMENT_NODES, MAX_NODES, require_batch, require_within
 
+_CONTROLS = ("regcontrol", "capcontrol")
 _LEAST_METRO_NODES = 100_000
 
 
@@ -93,7 +94,7 @@ def build_world(scenario: Scenario, environments: int = 1) -> World:
     monitored = _monitored(network, scenario.limits)
     inverters = place_inverters(scenario.solar, network, sensitivity, feeder.voltage_pu, monitored)
     require_within("agents", len(inverters), MAX_AGENTS, "Lower solar.count.")
-    live = scenario.feeder.controls == "live"
+    live = scenario.feeder.controls == "live" and any(map(network.element_counts.get, _CONTROLS))
     circuit = Circuit(feeder.script, network, inverters, live, scenario.step_s, scenario.demand.scale)
 
     allowance = np.zeros((len(network.nodes), 2))

@@ -288,7 +288,7 @@ def test_load_shapes_are_multipliers():
 
 
 def test_errors_name_the_place():
-    with pytest.raises(FeederError, match=r"does not converge.* c\.\d .*lower the load scale"):
+    with pytest.raises(FeederError, match=r"does not converge.* c\.\d .*lower demand.scale"):
         load("Edit Load.c kw=90000 vminpu=0 vlowpu=0")
     with pytest.raises(FeederError, match=r"m\.dss:9: .*nonsense"):
         load_feeder(Script("m", (TRUNK[0], "New Line.x nonsense=1"), origins=("m.dss:1", "m.dss:9")))

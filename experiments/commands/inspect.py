@@ -1,0 +1,80 @@
+"""``feedergym inspect``"""
+
+import shlex
+import shutil
+import textwrap
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from feedergym.experiments.commands import options
+
+SCENARIO, MAP, VOLTAGES = "scenario.toml", "map.png", "base_voltages.csv"
+
+
+def inspect(
+    scenario: Annotated[
+        str, typer.Argument(help="An OpenDSS master file, a scenario file or a built-in name.")
+    ],
+    out: Annotated[Path | None, typer.Option(help="The folder to write; by default one under runs/.")] = None,
+    penetration: options.PenetrationOption = None,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace the scenario file in --out even if it was edited.")
+    ] = False,
+) -> None:
+    """Say what was found in a feeder, draw its map, and write a scenario file to edit."""
+    from feedergym.envs.grid.errors import BaseCaseError, InputError
+    from feedergym.envs.scenarios import load_scenario
+    from feedergym.envs.scenarios.placement import placement_of
+    from feedergym.envs.scenarios.world import build_world
+    from feedergym.experiments import inspection, plots, records, storage
+    from feedergym.experiments.scenario_template import commented_toml
+    from feedergym.experiments.terminal import progress_bar, say
+
+    chosen = load_scenario(
+        scenario, **({} if penetration is None else {"solar": {"penetration": penetration}})
+    )
+    out = out or Path("runs", f"{storage.file_name(chosen.name)}-inspect")
+    if (out / records.RECORD).exists():
+        raise InputError(f"{out} holds a run, with its own scenario file and map. Choose another --out.")
+    try:
+        with progress_bar(f"Loading {chosen.name}"):
+            world = build_world(chosen)
+            sunny_pu = inspection.full_sun_pu(world)
+    except BaseCaseError:
+        with storage.exclusive(out):
+            say(_write_scenario(out / SCENARIO, commented_toml(chosen), overwrite))
+        raise
+
+    width = min(shutil.get_terminal_size((110, 0)).columns, 110)
+    for heading, sentences in inspection.findings(world, sunny_pu).items():
+        say(heading)
+        for sentence in sentences:
+            say("\n".join(textwrap.wrap(sentence, width, initial_indent="  ", subsequent_indent="    ",
+                                        break_long_words=False, break_on_hyphens=False)))  # fmt: skip
+        say("")
+    if penetration is not None and placement_of(chosen.solar, world.network) in ("existing", "sites"):
+        say('--penetration has no effect on these agents. To place PV, set solar.placement = "random".')
+
+    buses, nodes = world.network.buses, world.network.nodes
+    text = commented_toml(chosen, buses.names[world.inverters.ports.bus[-1]])
+    rows = zip(nodes.names, world.base_voltage_pu.tolist(), world.monitored.astype(int).tolist(), strict=True)
+    with progress_bar("Drawing"), plots.house_style():
+        picture = plots.image(inspection.overview(world, sunny_pu, plots.label(chosen.name, 80)))
+    with storage.exclusive(out):
+        storage.write_atomically(out / MAP, picture)
+        storage.write_atomically(out / VOLTAGES, storage.csv_text(("node", "judged_pu", "monitored"), rows))
+        say(f"The map is {out / MAP}, and every node's voltage without PV is in {out / VOLTAGES}")
+        say(_write_scenario(out / SCENARIO, text, overwrite))
+
+
+def _write_scenario(path: Path, text: str, overwrite: bool) -> str:
+    """Write the file unless that would lose someone's edits, and say which happened."""
+    from feedergym.experiments.scenario_template import is_unedited
+    from feedergym.experiments.storage import write_atomically
+
+    if path.exists() and not overwrite and not is_unedited(path.read_bytes()):
+        return f"{path} has been edited, and is kept as it is. To replace it, pass --overwrite."
+    write_atomically(path, text)
+    return f"The scenario file is {path}. Edit it, then: feedergym run {shlex.quote(str(path))}"
