@@ -13,6 +13,7 @@ import numpy as np
 
 from feedergym.controllers.view import View
 from feedergym.envs.grid.arrays import Floats
+from feedergym.envs.grid.errors import InputError
 
 _LEAST_SENSITIVITY_PU = 0.002
 
@@ -67,6 +68,10 @@ class Adaptive:
     anticipation: float = 0.45
     leak_pu: float = 0.0002
     fairness: float = 0.02
+
+    def __post_init__(self) -> None:
+        if min(self.zone_pu, self.local_delay_steps) <= 0:
+            raise InputError("Controller 'adaptive': zone_pu and local_delay_steps must be above 0.")
 
     def __call__(self, view: View) -> tuple[Floats, Floats]:
         margin = self.margin_pu + self.drift_pu * view.meter_age

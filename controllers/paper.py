@@ -10,6 +10,7 @@ import numpy as np
 
 from feedergym.controllers.view import View
 from feedergym.envs.grid.arrays import Floats
+from feedergym.envs.grid.errors import InputError
 
 _LEAST_SENSITIVITY_PU = 0.005
 
@@ -31,6 +32,10 @@ class _Gains:
     q_gain: float = 1.3
     p_gain: float = 1.5
     exhausted: float = 0.1
+
+    def __post_init__(self) -> None:
+        if self.exhausted >= 1 or self.own_weight > 1:
+            raise InputError("The paper's controllers need exhausted below 1, and own_weight of at most 1.")
 
     def _pull(self, view: View) -> float:
         # More than half a step towards delayed neighbours would oscillate.
