@@ -1,4 +1,6 @@
 import pickle
+import re
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -67,3 +69,13 @@ def test_a_view_gives_physical_units(env):
 def test_mistakes_are_named(env, call, message):
     with pytest.raises(InputError, match=message):
         call(env)
+
+
+def test_the_manual_gives_the_defaults_of_the_papers_laws(env):
+    page = (Path(__file__).parents[2] / "docs" / "controllers.md").read_text(encoding="utf-8")
+    stated = {
+        name: float(value) for name, value in re.findall(r"^\| `(\w+)` \| ([\d.]+) \|", page, re.MULTILINE)
+    }
+    assert (
+        stated == make_controller("coordinated", env).settings | make_controller("as-printed", env).settings
+    )
