@@ -46,6 +46,4 @@ def reproduce(
     )
     for message in skipped:
         say(message, error=True)
-    say(
-        f"The figures and their data are in {out}; claims.md and claims.csv there add each verdict's criterion."
-    )
+    say(f"The figures and their data are in {out}, where claims.md adds each verdict's criterion.")

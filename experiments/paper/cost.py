@@ -71,7 +71,8 @@ def findings(table: Columns) -> Findings:
         ),
         Claim(
             f"Ours: a step costs at most {_STEP_RATIO} bare OpenDSS solves",
-            f"{1e3 * last['step_s']:.0f} ms ({alone:.2f} solves), or {1e3 * last['step_and_controller_s']:.0f} ms "
+            f"{1e3 * last['step_s']:.0f} ms ({alone:.2f} solves), "
+            f"or {1e3 * last['step_and_controller_s']:.0f} ms "
             f"({controlled:.2f}) with the controller; a solve takes {1e3 * last['bare_solve_s']:.0f} ms, or "
             f"{1e3 * last['bare_solve_unchanged_s']:.0f} ms if nothing has changed",
             "the mean step with sun, controller included, against `Solve` after the load moves by 0.1%",

@@ -69,7 +69,8 @@ def _claims(none: StepTest, q: StepTest, coordinated: StepTest, printed: StepTes
         ),
         Claim(
             "Curtailment reaches one value, and reactive utilisation one in each cluster",
-            f"curtailments within {p_spread:.4f}; utilisations within {q_spread:.4f} of their cluster's ({means})",
+            f"curtailments within {p_spread:.4f}; "
+            f"utilisations within {q_spread:.4f} of their cluster's ({means})",
             f"both within {_CONSENSUS}",
             coordinated.failure is None and max(p_spread, q_spread) <= _CONSENSUS,
             "each agent's own voltage error pulls against the consensus term",

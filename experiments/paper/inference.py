@@ -113,7 +113,8 @@ def everywhere(world: World) -> Findings:
     worst, nodes = {form: error.max() for form, error in errors.items()}, world.monitored.sum()
     claim = Claim(
         f"Inference covers all of IEEE 8500 from {len(world.plan.clusters)} clusters",
-        f"over {nodes:,} nodes, {worst['weighted']:.4f} pu at worst and {errors['weighted'].mean():.4f} pu on "
+        f"over {nodes:,} nodes, "
+        f"{worst['weighted']:.4f} pu at worst and {errors['weighted'].mean():.4f} pu on "
         f"average; ratio form {worst['ratio']:.4f} pu, stale reading {worst['stale']:.3f} pu",
         f"weighted changes err by at most {_PAPER_PU} pu",
         worst["weighted"] <= _PAPER_PU,

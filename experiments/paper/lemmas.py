@@ -66,7 +66,8 @@ def common_path(scripts: Sequence[Script]) -> Findings:
         f"worst error on each of {len(scripts)} feeders: {', '.join(ranges)}",
         f"under {_REASONABLE:.0%} of the largest true change",
         errors.max() < _REASONABLE,
-        f"it leaves out how losses and loads respond to voltage, which matters on {scripts[errors.max(axis=1).argmax()].name}",
+        f"it leaves out how losses and loads respond to voltage, "
+        f"which matters on {scripts[errors.max(axis=1).argmax()].name}",
     )
     return Findings([claim], tables={"lemma_2_error": table})
 

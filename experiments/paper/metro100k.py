@@ -85,6 +85,8 @@ def _claims(none: StepTest, q: StepTest, coordinated: StepTest) -> list[Claim]:
     curtailing = shares[shares > _CURTAILING]
     mean = curtailing.mean() if len(curtailing) else 0.0
 
+    listed = ", ".join(f"{share:.1%}" for share in curtailing[:6]) or "none"
+
     def violations(test: StepTest) -> str:
         nodes = test.violating_nodes.sum()
         return f"{test.outcome}; {nodes:,} nodes in {len(test.violating_clusters)} clusters are outside"
@@ -116,10 +118,10 @@ def _claims(none: StepTest, q: StepTest, coordinated: StepTest) -> list[Claim]:
         ),
         Claim(
             "Only one cluster curtails",
-            f"{len(curtailing)} of {clusters}: {', '.join(f'{share:.1%}' for share in curtailing[:6]) or 'none'}",
+            f"{len(curtailing)} of {clusters}: {listed}",
             f"exactly one curtails more than {_CURTAILING:.1%}",
             len(curtailing) == 1,
-            "our weak feeder is not the authors', and its high voltage spans more than one cluster"
+            "our weak feeder's high voltage spans several clusters, which share the curtailment"
             if len(curtailing)
             else "none needs to",
         ),
@@ -149,14 +151,13 @@ def _profiles(tests: list[StepTest]) -> Figure:
     limits, distance = world.scenario.limits, world.network.buses.distance_km[world.network.nodes.bus]
     for axes, letter, test in zip(figure.subplots(1, 3, sharey=True), "abc", tests, strict=True):
         outside = test.violating_nodes
+        result = test.failure or f"{outside.sum():,} nodes outside the limits"
         for nodes, colour, size in (world.monitored & ~outside, "0.55", 0.4), (outside, HIGH, 1.0):
             axes.scatter(distance[nodes], test.voltage_pu[nodes], s=size, c=colour, lw=0, rasterized=True)
         for limit in limits.v_min_pu, limits.v_max_pu:
             axes.axhline(limit, color="0.2", lw=0.7, ls="--")
         axes.set(xlabel="distance from the source (km)", ylabel="voltage (pu)")
-        axes.set_title(
-            f"({letter}) {_TITLES[test.controller]}\n{test.failure or f'{outside.sum():,} nodes outside the limits'}"
-        )
+        axes.set_title(f"({letter}) {_TITLES[test.controller]}\n{result}")
         axes.label_outer()
     return figure
 

@@ -15,7 +15,7 @@ from feedergym.experiments.paper.maps import draw_lines
 from feedergym.experiments.paper.step_test import step_test
 from feedergym.experiments.plots import HIGH, LOW
 
-_MOVED_KM = 1.0
+_MOVED_KM, _WORSE_PU = 1.0, 0.005
 
 
 def run(scenario: Scenario | str = "ieee8500-paper", levels: int = 10) -> Findings:
@@ -40,13 +40,12 @@ def run(scenario: Scenario | str = "ieee8500-paper", levels: int = 10) -> Findin
 
 
 def _row(world: World, penetration: float, voltage_pu: Any, utilisation: float) -> Columns:
-    row = {"penetration": penetration, "mean_reactive_utilisation": utilisation}
+    row: dict[str, Any] = {"penetration": penetration, "mean_reactive_utilisation": utilisation}
     nodes, watched = world.network.nodes, np.where(world.monitored, voltage_pu, np.nan)
     for side, node in ("max", np.nanargmax(watched)), ("min", np.nanargmin(watched)):
         x, y = world.network.buses.xy_m[nodes.bus[node]] / 1000
-        row |= {
-            f"v_{side}_pu": watched[node], f"{side}_node": nodes.names[node], f"{side}_x_km": x, f"{side}_y_km": y,
-        }  # fmt: skip
+        row |= {f"v_{side}_pu": watched[node], f"{side}_node": nodes.names[node]}
+        row |= {f"{side}_x_km": x, f"{side}_y_km": y}
     return row
 
 
@@ -73,11 +72,12 @@ def _claims(table: Columns, outside: Any) -> list[Claim]:
         ),
         Claim(
             "The highest and the lowest voltage worsen together",
-            f"{low[0]:.3f} to {high[0]:.3f} pu without PV, {low[-1]:.3f} to {high[-1]:.3f} pu at {penetration[-1]:.0%}",
-            "both are worse at the last level than without PV",
-            high[-1] > high[0] and low[-1] < low[0],
+            f"{low[0]:.3f} to {high[0]:.3f} pu without PV, "
+            f"{low[-1]:.3f} to {high[-1]:.3f} pu at {penetration[-1]:.0%}",
+            f"both are {_WORSE_PU} pu worse at the last level than without PV",
+            min(high[-1] - high[0], low[0] - low[-1]) >= _WORSE_PU,
             "Q holds the highest voltage, and the lowest pays"
-            if high[-1] <= high[0]
+            if high[-1] - high[0] < _WORSE_PU
             else "PV lifts the lowest too",
         ),
         Claim(
@@ -85,7 +85,7 @@ def _claims(table: Columns, outside: Any) -> list[Claim]:
             f"the highest by up to {moved['max']:.1f} km, the lowest by up to {moved['min']:.1f} km",
             f"each moves by {_MOVED_KM:g} km or more",
             min(moved.values()) >= _MOVED_KM,
-            "the highest stays put: with taps frozen, it is just past the regulator that boosts most, "
+            "the highest stays put: with taps frozen, it is at the output of the farthest regulator, "
             "and the plants lift that node along with their own"
             if moved["max"] < _MOVED_KM
             else "the lowest stays put",
@@ -101,7 +101,7 @@ def _figure(world: World, table: Columns, outside: Any) -> Figure:
     if outside.any():
         curve.axvline(percent[outside.argmax()], color="0.3", ls=":", label="first violation")
     draw_lines(place, world)
-    for side, name, colour, offset in ("max", "highest", HIGH, (8, 5)), ("min", "lowest", LOW, (8, -11)):
+    for side, name, colour, offset in ("max", "highest", HIGH, (-42, 6)), ("min", "lowest", LOW, (-12, -15)):
         curve.plot(percent, table[f"v_{side}_pu"], "o-", ms=3.5, color=colour, label=f"{name} voltage")
         xy = _places(table, side)
         place.plot(*xy.T, "o", ms=6, color=colour, label=f"{name} voltage", zorder=4)

@@ -1,4 +1,4 @@
-"""Between two plants on EPRI Ckt5, voltages change with load and penetration while sensitivities hardly do."""
+"""Between two plants on EPRI Ckt5, load and penetration move voltages, but hardly their sensitivities."""
 
 import itertools
 from typing import Any
@@ -51,11 +51,12 @@ def invariance() -> Findings:
 
     differences, their_slopes = _variation(np.diff(voltage)), _variation(np.diff(per_mw))
     claim = Claim(
-        "On Ckt5, neighbours' voltage differences change with load and penetration, and their sensitivities do not",
+        "On Ckt5, neighbours' voltage differences change with load and penetration, "
+        "and their sensitivities do not",
         f"over {len(_CASES)} cases the differences vary by {differences:.0%}, their sensitivities by "
         f"{their_slopes:.1%}; a voltage moves by up to {np.ptp(voltage, axis=0).max():.3f} pu",
-        f"the sensitivities depart from their mean by under {_HARDLY:.0%} of the largest, and by under a fifth "
-        "of what the differences do",
+        f"the sensitivities depart from their mean by under {_HARDLY:.0%} of the largest, "
+        "and by under a fifth of what the differences do",
         their_slopes < min(_HARDLY, differences / 5),
         "losses and the voltage level, which Lemma 2 leaves out, change with the operating point",
     )
