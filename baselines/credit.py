@@ -63,8 +63,9 @@ class Credit:
         inverters, scenario, nodes = world.inverters, world.scenario, np.flatnonzero(world.monitored)
         if len(nodes) * len(inverters) > _MOST_SENSITIVITIES:
             raise InputError(
-                f"{scenario.name} has {len(inverters):,} agents and {len(nodes):,} monitored nodes, too many for "
-                "credit rewards. Use --set reward=agent, or train on a smaller feeder: the policy carries over."
+                f"{scenario.name} has {len(inverters):,} agents and {len(nodes):,} monitored nodes, too "
+                "many for credit rewards. Use --set reward=agent, or train on a smaller feeder: the policy "
+                "carries over."
             )
         change, idle = world.sensitivity.voltage_change, np.zeros(len(inverters))
         alone = np.diag(inverters.rating_kva)

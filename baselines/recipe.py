@@ -58,6 +58,8 @@ class Recipe(Settings):
             raise ValueError("a centralised policy learns from reward=team")
         if not all(0 < value <= 1 for value in (*self.learning_rate, *self.noise)):
             raise ValueError("learning_rate and noise must be above 0, and at most 1")
+        if self.algo == "ppo" and self.rollout_steps < 2:
+            raise ValueError("PPO needs rollout_steps of 2 or more")
         if not all(1 <= width <= 4096 for width in self.hidden):
             raise ValueError("each width in hidden must be from 1 to 4096")
         return self

@@ -24,8 +24,10 @@ from feedergym.envs.scenarios.world import World
 
 _VARIANCE_FLOOR = 0.25
 """Keeps an input that is nearly constant on the training feeders from being huge on another."""
-_FEWEST_UPDATES = 8
-_SHORTEST_ROUND_STEPS = 100
+_FEWEST_STEPS = 800
+"""A short run has fewer rows, so that it still makes this many batched steps."""
+_SHORTEST_ROUND_STEPS = 200
+_FEWEST_BATCHES = 4
 _IMITATION_PASSES, _IMITATION_STEPS = 4, 60
 _REPLAY_ARRAYS = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
 
@@ -44,7 +46,7 @@ class Trainer:
     def __init__(self, worlds: Sequence[World], recipe: Recipe) -> None:
         torch.set_num_threads(1)  # Faster for networks this small, and sums come out the same everywhere.
         self.recipe, self._worlds = recipe, worlds
-        rows = max(min(recipe.rows, recipe.timesteps // (_FEWEST_UPDATES * recipe.rollout_steps)), 1)
+        rows = max(min(recipe.rows, recipe.timesteps // _FEWEST_STEPS), 1)
         self._inner = (CentralisedTraining if recipe.centralised else SharedTraining)(worlds, recipe, rows)
         self.env = VecNormalize(
             self._inner,
@@ -157,7 +159,9 @@ class Trainer:
 
     def _ppo(self) -> PPO:
         recipe, credit = self.recipe, self.recipe.reward == "credit"
-        batches = max(round(self._update_size / recipe.batch_size), 1)
+        batches = max(
+            round(self._update_size / recipe.batch_size), min(_FEWEST_BATCHES, self._update_size // 2), 1
+        )
         while self._update_size % batches:
             batches -= 1
         model = PPO(

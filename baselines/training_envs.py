@@ -1,4 +1,4 @@
-"""The environments that ``feedergym train`` learns in: `Encoding`'s inputs and outputs, and short episodes."""
+"""What ``feedergym train`` learns in: `Encoding`'s inputs and outputs, and short episodes."""
 
 import time
 from collections.abc import Callable, Sequence

@@ -254,9 +254,10 @@ def _summarise(folder: Path, run: "Run") -> None:
         for title, entry in entrants.items()
     ]
     show_table(["Validation episodes", "Controller", *formats], rows, numeric=range(2, 2 + len(formats)))
+    share = record["history"][-1]["scalars"]["time/environment_share"]
     say(
-        f"{record['timesteps']:,} timesteps in {record['wall_s']:.0f} s ({record['cpu_s']:.0f} s of processor "
-        f"time); the environment took {record['history'][-1]['scalars']['time/environment_share']:.0%} of the "
-        f"learning. The best policy, from {record['chosen']['timesteps']:,} timesteps, runs with "
+        f"{record['timesteps']:,} timesteps in {record['wall_s']:.0f} s ({record['cpu_s']:.0f} s of "
+        f"processor time); the environment took {share:.0%} of the learning.\n"
+        f"The best policy, from {record['chosen']['timesteps']:,} timesteps, runs with "
         f"--controller {shlex.quote(str(folder))}"
     )
