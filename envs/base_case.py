@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from feedergym.envs.comms.meters import EXCUSED_MARGIN_PU
+from feedergym.envs.comms.meters import EXCUSED_MARGIN_PU, Watch
 from feedergym.envs.grid.arrays import Floats, Ints, Mask
 from feedergym.envs.grid.engine import Engine
 
@@ -19,20 +19,30 @@ def allowance_pu(base_pu: Floats, v_min_pu: float, v_max_pu: float) -> Floats:
 
 
 class BaseCase:
-    """A second power flow, with the same loads and no PV, which keeps allowances right as loads change.
+    """A second power flow, with the metered loads and no PV, which renews allowances as loads change.
+
+    It is solved when the meters are read, and stations learn of it when those readings arrive.
 
     Attributes:
-        allowance_pu: (batch, watched nodes, 2) Overwritten in place.
+        allowance_pu: (batch, watched nodes, 2) What stations now use. Overwritten in place.
     """
 
-    def __init__(
-        self, engine: Engine, batch: int, inverters: int, nodes: Ints, limits_pu: tuple[float, float]
-    ) -> None:
-        self.engine, self._nodes, self._limits_pu = engine, nodes, limits_pu
+    def __init__(self, engine: Engine, batch: int, inverters: int, watch: Watch) -> None:
+        self.engine, self._watch = engine, watch
         self._idle = np.zeros((batch, inverters))
-        self.allowance_pu = np.zeros((batch, len(nodes), 2))
+        self.allowance_pu = np.zeros((batch, len(watch.entry_node), 2))
+        self._pending_pu = np.zeros_like(self.allowance_pu)
 
-    def follow(self, load_scale: Floats, episodes: Mask) -> None:
-        """Advance these episodes by one step. Where the load has no solution, the last one stands."""
-        voltage_pu = self.engine.solve(load_scale, self._idle, self._idle, episodes).voltage_pu
-        self.allowance_pu[episodes] = allowance_pu(voltage_pu[episodes][:, self._nodes], *self._limits_pu)
+    def follow(self, load_scale: Floats, steps: Ints, episodes: Mask) -> None:
+        """Deliver and take what is due at these steps. A load with no solution gets the settled base case."""
+        watch = self._watch
+        sent = steps - watch.meter_delay_steps
+        arrived = episodes & (sent > 0) & (sent % watch.meter_steps == 0)
+        self.allowance_pu[arrived] = self._pending_pu[arrived]
+        read = episodes & (steps % watch.meter_steps == 0)
+        if read.any():
+            self.engine.reset(read)  # Live controls then settle at once.
+            voltage_pu = self.engine.solve(load_scale, self._idle, self._idle, read).voltage_pu
+            self._pending_pu[read] = allowance_pu(voltage_pu[read][:, watch.entry_node], *watch.limits_pu)
+            first = read & (steps == 0)
+            self.allowance_pu[first] = self._pending_pu[first]

@@ -85,8 +85,8 @@ class Simulation:
         self.fleet = new_fleet(batch, len(world.inverters))
         self._base_case = allowance_pu = None
         if world.scenario.limits.excuse_base_case and world.scenario.demand.source != "constant":
-            watch, second = world.plan.watch, _make_engine(world, batch, self.engine_name)[0]
-            self._base_case = BaseCase(second, batch, len(world.inverters), watch.entry_node, watch.limits_pu)
+            second = _make_engine(world, batch, self.engine_name)[0]
+            self._base_case = BaseCase(second, batch, len(world.inverters), world.plan.watch)
             allowance_pu = self._base_case.allowance_pu
         self.layer = Layer(world.plan, batch, len(world.network.nodes), allowance_pu)
         self.observer = Observer(world, batch)
@@ -119,8 +119,6 @@ class Simulation:
         self.steps[episodes] = self.fleet.setpoints[episodes] = 0
         self._greatest_cost[episodes] = self._scoring.greatest_cost
         self.engine.reset(episodes)
-        if self._base_case is not None:
-            self._base_case.engine.reset(episodes)
         solution = self._solve(np.zeros_like(self.fleet.setpoints), episodes)
         self.failed[episodes] = ~solution.converged[episodes]
         if self.failed[episodes].any():
@@ -189,7 +187,7 @@ class Simulation:
             self._strike(time_s)
         self.load_scale, sun_pu = self.conditions.sample(time_s, episodes)
         if self._base_case is not None:
-            self._base_case.follow(self.load_scale, episodes)
+            self._base_case.follow(self.load_scale, self.steps, episodes)
         dispatch(fleet, actions, sun_pu, world.inverters.peak_kw, world.inverters.rating_kva, episodes)
         solution = self.engine.solve(self.load_scale, fleet.p_kw, fleet.q_kvar, episodes)
         self.voltage_pu = solution.voltage_pu

@@ -161,7 +161,9 @@ class PowerFlow:
         reactive = np.abs(loads.kw) <= 1e-9 * np.abs(loads.kvar)
         for name, nominal in ("kw", loads.kw), ("kvar", loads.kvar):
             _LoadSetter(dss, handles, name, np.arange(len(loads)), nominal)(np.ones(len(loads)), flags=0)
-        groups = ("kw", np.flatnonzero(~reactive), loads.kw), ("kvar", np.flatnonzero(reactive), loads.kvar)
+        # Given a negative kW alone, OpenDSS turns the sign of the kvar round.
+        stated = reactive | (loads.kw < 0)
+        groups = ("kw", np.flatnonzero(~reactive), loads.kw), ("kvar", np.flatnonzero(stated), loads.kvar)
         setters = [_LoadSetter(dss, handles, *group) for group in groups if len(group[1])]
         for setter in setters:
             setter(np.full(len(loads), circuit.load_scale), flags=0)

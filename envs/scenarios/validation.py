@@ -110,7 +110,7 @@ def _paths(annotation: Any) -> Iterator[tuple[str, ...]]:
     """Every key under a section, as a path."""
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         fields = {name: field.annotation for name, field in annotation.model_fields.items()}
-    elif dataclasses.is_dataclass(annotation):
+    elif isinstance(annotation, type) and dataclasses.is_dataclass(annotation):
         fields = {field.name: None for field in dataclasses.fields(annotation)}
     else:
         for argument in typing.get_args(annotation):

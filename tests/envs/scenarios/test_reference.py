@@ -1,0 +1,55 @@
+"""docs/scenarios.md lists every key with its default, every variant and every limit."""
+
+import re
+import tomllib
+from pathlib import Path
+
+from feedergym.envs import sizes
+from feedergym.envs.scenarios import Scenario
+from feedergym.envs.scenarios.validation import scenario_keys
+from feedergym.envs.scenarios.variants import VARIANTS
+
+PAGE = (Path(__file__).parents[3] / "docs/scenarios.md").read_text(encoding="utf-8")
+
+
+def documented():
+    """The default of each key, by its path, from the tables under headings that name sections."""
+    defaults = {}
+    for part in re.split(r"^#+ ", PAGE, flags=re.M):
+        heading = part.partition("\n")[0]
+        sections = [()] if heading == "Top level" else []
+        sections += [tuple(name.split(".")) for name in re.findall(r"`\[+([\w.]+)\]+`", heading)]
+        for section in sections:
+            defaults[section] = ""
+            for key, default in re.findall(r"^\| `(\w+)` \|[^|]*\| ([^|]*) \|", part, re.M):
+                defaults[*section, key] = default
+    return defaults
+
+
+def test_every_key_is_listed_and_no_other():
+    assert set(documented()) - {()} == set(scenario_keys())
+
+
+def test_the_defaults_are_the_real_ones():
+    values = Scenario(
+        feeder={"design": {}},
+        faults=[{"kind": "stuck"}],
+        communication={"outages": [{"clusters": [0]}]},
+    ).model_dump(mode="json")
+    values["faults"], outage = values["faults"][0], values["communication"]["outages"][0]
+    values["communication"]["outages"] = outage | {"clusters": []}
+    for path, stated in documented().items():
+        if not path or path[:2] == ("solar", "sites") or path in (("name",), ("faults", "kind")):
+            continue
+        value = values
+        for key in path:
+            value = value[key]
+        if value is not None and not isinstance(value, dict):
+            assert tomllib.loads("x = " + re.match("`(.*?)`", stated)[1])["x"] == value, path
+
+
+def test_every_variant_and_size_limit_is_listed():
+    assert all(f"| `+{name}` |" in PAGE for name in VARIANTS)
+    for name, limit in vars(sizes).items():
+        if name.startswith("MAX_"):
+            assert (f"{limit >> 20:,} MiB" if name.endswith("BYTES") else f"| {limit:,} |") in PAGE, name
