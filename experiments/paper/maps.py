@@ -16,8 +16,10 @@ def draw_lines(axes: Axes, world: World) -> None:
     fed = np.flatnonzero((buses.parent >= 0) & ~buses.substation)
     segments: Any = np.stack([xy[buses.parent[fed]], xy[fed]], axis=1)
     axes.add_collection(LineCollection(segments, colors="0.72", linewidths=0.2 + 0.3 * buses.phases[fed]))
+    x, y = xy[world.inverters.ports.bus].T
     axes.scatter(
-        *xy[world.inverters.ports.bus].T,
+        x,
+        y,
         s=30,
         marker="^",
         c="gold",
@@ -26,8 +28,10 @@ def draw_lines(axes: Axes, world: World) -> None:
         zorder=3,
         label="PV plant",
     )
+    x, y = xy[world.plan.clusters.head[0]]
     axes.scatter(
-        *xy[world.plan.clusters.head[0]],
+        x,
+        y,
         s=110,
         marker="*",
         c="white",

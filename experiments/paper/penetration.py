@@ -21,7 +21,7 @@ _MOVED_KM, _WORSE_PU = 1.0, 0.005
 def run(scenario: Scenario | str = "ieee8500-paper", levels: int = 10) -> Findings:
     """Scale the scenario's plants and their inverters in `levels` steps, and let the ``q`` control settle."""
     scenario = load_scenario(scenario, step_s=1.0, steps=100, sun={"start_s": 0.0, "ramp_s": 20.0})
-    rows = []
+    rows: list[Columns] = []
     for level in range(1, levels + 1):
         sites = [dict(site) | {"peak_kw": site.peak_kw * level / levels} for site in scenario.solar.sites]
         with closing(VoltageControlEnv(scenario.updated(solar={"sites": sites}))) as env:
