@@ -61,7 +61,7 @@ def draw_map(
     xy = buses.xy_m / 1000
     x, y = xy.T
     fed = np.flatnonzero((buses.parent >= 0) & ~buses.substation)
-    detail = float(np.clip(25 / np.sqrt(len(fed)), 0.15, 1.0))
+    detail = float(np.clip(25 / np.sqrt(max(len(fed), 1)), 0.15, 1.0))
     cluster_colours: Any = colormaps["tab20"](7 * np.arange(len(plan.clusters)) % 20)
     if voltage_pu is not None:
         worst, limits = _bus_voltage(world, voltage_pu), world.scenario.limits
@@ -106,6 +106,7 @@ def draw_map(
     axes.scatter(
         x[start], y[start], s=130, marker="*", c="white", edgecolors="black", zorder=6, label="substation"
     )
+    axes.update_datalim([xy[start[0]] - 0.002, xy[start[0]] + 0.002])  # A lone bus has no extent.
     axes.set(xticks=[], yticks=[])
     _draw_scale_bar(axes, float(np.ptp(xy[np.append(fed, start)], axis=0).max()))
     axes.set_aspect("equal", adjustable="datalim")

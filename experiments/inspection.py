@@ -128,7 +128,7 @@ def _communication(world: World) -> list[str]:
     agents = np.bincount(stations.cluster[: stations.agents], minlength=clusters)
     sensors = stations.bus[stations.agents + clusters :]
     return [
-        f"{_count(clusters, 'cluster')} with {_span(agents, ',d')} inverters each. Leaders, which also "
+        f"{_count(clusters, 'cluster')} (inverters in each: {_span(agents, ',d')}). Leaders, which also "
         f"measure, are at {_some(names[bus] for bus in plan.clusters.head)}.",
         f"{_count(len(sensors), 'further sensor')}{' at ' * bool(len(sensors))}"
         f"{_some(names[bus] for bus in sensors)}. Other nodes are metered every "
@@ -160,8 +160,8 @@ def _gains(world: World) -> list[str]:
     return [
         f"All inverters at their rating move the most sensitive node by {_span(view.peak_dv_dp, '.3g')} pu "
         f"with real power, and by {_span(view.peak_dv_dq, '.3g')} pu with reactive power.",
-        f"News of a voltage takes {_span(np.rint(view.network_delay), '.0f')} steps of "
-        f"{world.scenario.step_s:g} s to reach an inverter from the farthest station.",
+        f"News of a voltage takes {_span(np.rint(view.network_delay) * world.scenario.step_s, 'g')} s "
+        "to reach an inverter from the farthest station.",
         f"So an error of 0.01 pu moves reactive utilisation by {_span(0.01 * law._q_step(view), '.2g')} "
         f"a step, and curtailment by {_span(0.01 * law._p_step(view), '.2g')}.",
     ]

@@ -92,7 +92,7 @@ def long_run(steps: int) -> Verdict:
     """Step one environment on OpenDSS through as many episodes as it takes."""
     env = VoltageControlEnv("suburb")
     env.reset(seed=0)
-    actions = np.random.default_rng(0).uniform(-0.2, 0.2, (len(env.agent_names), 2))
+    actions = np.random.default_rng(0).uniform(-0.2, 0.2, (len(env.agent_names), 2)).astype(np.float32)
 
     def step(_: int) -> None:
         if any(env.step(actions)[2:4]):
@@ -175,7 +175,7 @@ def _rollout(env: VoltageControlEnv, seed: int, pickled: bool = False) -> Iterat
         if pickled and step == _STEPS_SIDE_BY_SIDE // 2:
             copy = pickle.loads(pickle.dumps(env))
             env, other = (env, copy) if env.world.circuit.live_controls else (copy, env)
-            other.step(np.ones(shape))
+            other.step(np.ones(shape, dtype=np.float32))
             other.close()
         observation, reward, *_ = env.step(rng.uniform(-0.3, 0.3, shape).astype(np.float32))
         yield observation.tobytes() + reward.hex().encode()

@@ -7,7 +7,7 @@ import numpy as np
 from feedergym.envs.grid.arrays import Complexes, Floats, Mask
 from feedergym.envs.grid.engine import Circuit, Solution
 from feedergym.envs.grid.errors import InputError
-from feedergym.envs.grid.opendss_controls import LiveControls
+from feedergym.envs.grid.opendss_controls import LiveControls, Positions
 from feedergym.envs.grid.opendss_flow import PowerFlow
 
 _Inputs = tuple[Floats, Floats, Floats]
@@ -55,6 +55,8 @@ class _LiveEpisode(_FrozenEpisode):
     OpenDSS does not expose a control's timer. So a snapshot is the last moment at which no timer ran, with
     the inputs since, and resuming replays them.
     """
+
+    _positions: Positions
 
     def __init__(self, circuit: Circuit, tolerance: float) -> None:
         super().__init__(circuit, tolerance)

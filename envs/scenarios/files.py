@@ -89,6 +89,7 @@ def _read(path: Path) -> Scenario:
     except tomllib.TOMLDecodeError as error:
         hint = " Write a Windows path in 'single quotes'." if re.search("(?i)escape|hex", str(error)) else ""
         hint += ' Use straight quotes (").' if re.search("= *[“”„‘’]", text) else ""
+        hint += " Replace its no-break spaces with plain ones." if "\xa0" in text else ""
         raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None
     except RecursionError:
         raise InputError(f"{path} nests its lists or tables too deeply to be a scenario file.") from None

@@ -42,6 +42,7 @@ REFUSED = {
     "format_version = 2": "Upgrade feedergym",
     'format_version = "1"': "Write format_version = 1",
     'name = "C:\\Users"': "'single quotes'",
+    "steps =\xa05": "no-break spaces",
     "name = “lane”": "straight quotes",
     'feeder.commands = ["Edit Load.c kww=3"]': "kww",
 }
