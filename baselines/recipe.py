@@ -14,7 +14,7 @@ class Recipe(Settings):
 
     algo: Literal["ppo", "sac"] = "ppo"
     seed: int = Field(0, ge=0, lt=2**32)
-    timesteps: int = Field(12_000_000, ge=1, le=10**12)
+    timesteps: int = Field(6_000_000, ge=1, le=10**12)
     """Actions of the policy: one agent's in one step, or for a centralised policy all agents' in one step."""
     centralised: bool = False
     """One network sees every agent's row and acts for all, through the plain Gymnasium environment."""
@@ -29,7 +29,7 @@ class Recipe(Settings):
     """0 suits credit: the feeder has no inertia, so an action's cost falls in its own step."""
     hidden: tuple[int, ...] = Field((64, 64), min_length=1)
     learning_rate: tuple[float, float] = (2e-3, 1e-4)
-    noise: tuple[float, float] = (0.2, 0.03)
+    noise: tuple[float, float] = (0.15, 0.01)
     """The standard deviation of the outputs: PPO's own, or the one that sets SAC's target entropy."""
     rows: int = Field(1536, ge=1, le=10**6)
     """About how many agents act in one batched step; for a centralised policy, how many environments."""
@@ -38,16 +38,17 @@ class Recipe(Settings):
     batch_size: int = Field(2048, ge=2)
     epochs: float = Field(2, gt=0, le=1000)
     """How often a timestep is learnt from, on average. PPO rounds this up."""
-    replay_size: int = Field(200_000, ge=1, le=10**8)
+    replay_size: int = Field(30_000, ge=1, le=10**8)
+    """SAC's. It is short because credit is relative to the policy that earned it."""
     episode_steps: int = Field(120, ge=1)
     """Training episodes are cut to this length, for variety, unless the scenario has timed events."""
-    softness_pu: float = Field(0.0003, gt=0)
+    softness_pu: float = Field(0.00015, gt=0)
     caution: float = Field(1.0, ge=0)
     reactive_cost: float = Field(0.005, ge=0)
     overshoot_cost: float = Field(10.0, ge=0)
     levelling: float = Field(0.5, ge=0, le=1)
     """This and the four before it are the arguments of `Credit`."""
-    rounds: int = Field(10, ge=1, le=10**4)
+    rounds: int = Field(6, ge=1, le=10**4)
     """Each ends with an evaluation and a checkpoint. A short run has fewer."""
     validation_episodes: int = Field(16, ge=1, le=4096)
     """Of each scenario, in each evaluation."""
@@ -72,13 +73,13 @@ class Recipe(Settings):
         defaults: dict[str, Any] = {}
         sac, centralised = given.get("algo") == "sac", given.get("centralised")
         if sac:
-            defaults |= {"timesteps": 3_000_000, "rollout_steps": 1, "batch_size": 512, "epochs": 2}
+            defaults |= {"timesteps": 1_200_000, "rows": 192, "rollout_steps": 1, "batch_size": 256}
+            defaults |= {"noise": (0.2, 0.03), "learning_rate": (2e-3, 2e-4), "softness_pu": 0.0005}
         if centralised or given.get("reward", "credit") != "credit":
             defaults |= {"discount": 0.9, "learning_rate": (1e-3, 1e-4), "rollout_steps": 1 if sac else 32}
         if centralised:
             defaults |= {"reward": "team", "timesteps": 100_000, "rows": 8, "batch_size": 128, "epochs": 4}
             defaults |= {"rollout_steps": 8 if sac else 128, "learning_rate": (3e-4, 3e-5)}
-            defaults |= {"replay_size": 20_000}
         try:
             return cls(**defaults | given)
         except ValidationError as error:

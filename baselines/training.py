@@ -28,6 +28,8 @@ _FEWEST_STEPS = 800
 """A short run has fewer rows, so that it still makes this many batched steps."""
 _SHORTEST_ROUND_STEPS = 200
 _FEWEST_BATCHES = 4
+_SAC_NOISE = 0.1
+"""Scales SAC's credit. It is constant, so that old and new rewards in the replay buffer are alike."""
 _IMITATION_PASSES, _IMITATION_STEPS = 4, 60
 _REPLAY_ARRAYS = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
 
@@ -208,6 +210,10 @@ class Trainer:
             for head, start in (model.actor.mu, 0.0), (model.actor.log_std, math.log(recipe.noise[0])):
                 head.weight *= 0.01  # type: ignore[operator]
                 head.bias.fill_(start)  # type: ignore[operator]
+        if isinstance(self._inner, SharedTraining):
+            actor: Any = model.actor
+            self._inner.expected = lambda: actor.action_dist.distribution.mean.tanh().numpy()
+            self._inner.noise = _SAC_NOISE
         return model
 
     def _actor(self) -> torch.nn.Sequential:
