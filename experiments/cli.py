@@ -11,6 +11,7 @@ from feedergym.experiments.commands import (
     benchmark,
     catalogue,
     demo,
+    evaluate,
     inspect,
     reproduce,
     rerun,
@@ -73,6 +74,7 @@ _register("run", run.run)
 _register("inspect", inspect.inspect)
 _register("benchmark", benchmark.benchmark)
 _register("train", train.train)
+_register("evaluate", evaluate.evaluate)
 _register("rerun", rerun.rerun)
 _register("reproduce", reproduce.reproduce)
 _register("list", catalogue.list_all)

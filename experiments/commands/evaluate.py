@@ -1,0 +1,46 @@
+"""``feedergym evaluate``"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from feedergym.experiments.commands import options
+from feedergym.experiments.commands.options import Split
+
+
+def evaluate(
+    runs: Annotated[
+        list[Path], typer.Argument(help="Folders that `feedergym train` wrote, with one seed or several.")
+    ],
+    scenarios: Annotated[str, typer.Option(help="Scenarios, between commas.")] = "suburb",
+    controllers: Annotated[
+        str, typer.Option(help="Built-in laws to set beside them, between commas.")
+    ] = "none,volt-var,coordinated",
+    episodes: Annotated[int, typer.Option(min=1, max=4096, help="Of each scenario, for each policy.")] = 32,
+    split: options.SplitOption = Split.test,
+    steps: options.StepsOption = None,
+    out: Annotated[Path | None, typer.Option(help="A Markdown file to write the table to.")] = None,
+) -> None:
+    """Score trained policies on identical episodes, with confidence intervals over their training seeds."""
+    from feedergym.envs.scenarios.world import build_world
+    from feedergym.experiments import seed_study
+    from feedergym.experiments.storage import write_atomically
+    from feedergym.experiments.terminal import progress_bar, say, show_table
+
+    chosen = [options.chosen_scenario(name.strip(), split, steps, None) for name in scenarios.split(",")]
+    laws = [name.strip() for name in controllers.split(",") if name.strip()]
+    methods = seed_study.methods(laws, runs, chosen[0])
+    rows = []
+    with progress_bar("Evaluations", len(chosen) * len(methods)) as show:
+        for scenario in chosen:
+            world = build_world(scenario)
+            for name, makers in methods:
+                rows.append([scenario.name, name, *seed_study.scores(world, makers, episodes)])
+                show(len(rows))
+    headings = ["Scenario", "Policy", *seed_study.HEADINGS]
+    show_table(headings, rows, numeric=range(2, len(headings)))
+    say(f"Means over {episodes} {split.value} episodes; ± is the 95% Student interval over training seeds.")
+    if out is not None:
+        lines = [headings, ["---"] * 2 + ["---:"] * len(seed_study.HEADINGS), *rows]
+        write_atomically(out, "".join(f"| {' | '.join(line)} |\n" for line in lines))
