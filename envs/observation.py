@@ -38,6 +38,7 @@ class _Knowledge(NamedTuple):
     terminals: Ints
     rating_kva: Floats
     node_rise: Floats
+    rerouting: Ints
 
 
 class Observer:
@@ -84,15 +85,17 @@ class Observer:
             terminals=np.ascontiguousarray(terminals),
             rating_kva=rating,
             node_rise=np.clip(rise, LOW[_FIXED], HIGH[_FIXED]),
+            rerouting=plan.routes.rerouting,
         )
         self._paths = source_paths(world.network, terminals[terminals >= 0])
         self._places = np.full((batch, agents, 2), -1)
+        self._held = np.zeros((batch, agents, 4), dtype=np.int64)
 
     def observe(self, layer: Layer, fleet: Fleet, steps: Ints, episodes: Mask) -> None:
         """Bring these episodes' rows up to date."""
         _observe(
             self._knowledge, self._paths, layer.mail, layer.readings.metered_step,
-            layer.readings.false_offset_pu, fleet, steps, episodes, self._places, self.rows,
+            layer.readings.false_offset_pu, fleet, steps, episodes, self._places, self._held, self.rows,
         )  # fmt: skip
 
 
@@ -107,6 +110,7 @@ def _observe(
     steps: Ints,
     episodes: Mask,
     places: Ints,
+    held: Ints,
     rows: Floats32,
 ) -> None:
     middle, scale = known.middle_pu, 1.0 / known.half_band_pu
@@ -117,7 +121,9 @@ def _observe(
     for e in range(len(episodes)):
         if not episodes[e]:
             continue
-        step = steps[e]
+        step, holding = steps[e], False
+        for change in range(len(known.rerouting)):
+            holding |= known.rerouting[change, 0] <= step <= known.rerouting[change, 1]
         for a in range(rows.shape[1]):
             lie = false_offset_pu[e, a]  # It misleads the others, but not the agent itself.
             voltage, per_rating = report[e, a, VOLTAGE] - lie, 1.0 / known.rating_kva[a]
@@ -156,6 +162,12 @@ def _observe(
                 if not np.isnan(reports[e, link, CURTAILMENT]):
                     curtailments += reports[e, link, CURTAILMENT]
                     with_curtailment += 1
+            # Until a new route has delivered, an agent keeps the extremes that it knew.
+            for field in range(4 if len(known.rerouting) else 0):
+                if holding:
+                    worst[field] = max(worst[field], held[e, a, field])
+                else:
+                    held[e, a, field] = worst[field]
             # Where nothing is known, the agent's own value stands in, which pulls it nowhere.
             rows[e, a, _NEIGHBOURS] = (
                 (voltages / with_voltage if with_voltage else voltage) - middle

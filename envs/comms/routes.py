@@ -36,6 +36,7 @@ class Routes(NamedTuple):
         relays: (epochs, links) Whether it is in the relay tree.
         start, incoming: Station *s* hears the relay links ``incoming[e, start[e, s]:start[e, s + 1]]``.
         reach_steps: (stations,) Longest delay from any station to this one when all links are up.
+        rerouting: (changes, 2) First and last step in which a new tree has not yet delivered everything.
     """
 
     first_step: Ints
@@ -44,6 +45,7 @@ class Routes(NamedTuple):
     start: Ints
     incoming: Ints
     reach_steps: Ints
+    rerouting: Ints
 
 
 def whole(duration_s: float, unit_s: float) -> int:
@@ -98,11 +100,19 @@ def plan_routes(
     for epoch, tree in enumerate(map(np.flatnonzero, relays)):
         start[epoch, 1:] = np.bincount(links.receiver[tree], minlength=len(stations)).cumsum()
         incoming[epoch, : len(tree)] = tree[np.argsort(links.receiver[tree], kind="stable")]
-    reach = _eccentricity(_graph(len(stations), links, ticks, relays[0]))
+
+    def reach_steps(epoch: int) -> Ints:
+        farthest = _eccentricity(_graph(len(stations), links, ticks, relays[epoch]))
+        return np.ceil(farthest / time.ticks_per_step).astype(np.int64)
+
+    # A failed link times out one step before the tree leaves it.
+    rerouting = [
+        (first_step[epoch] - 1, first_step[epoch] + reach_steps(epoch).max())
+        for epoch in np.flatnonzero((relays[1:] != relays[:-1]).any(axis=1)) + 1
+    ]
     up = np.array([working(step, 0) for step in first_step])
-    return Routes(
-        first_step, up, relays, start, incoming, np.ceil(reach / time.ticks_per_step).astype(np.int64)
-    )
+    windows = np.array(rerouting, dtype=np.int64).reshape(-1, 2)
+    return Routes(first_step, up, relays, start, incoming, reach_steps(0), windows)
 
 
 def _graph(size: int, links: Links, ticks: Floats, used: Mask) -> csr_array:

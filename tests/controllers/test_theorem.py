@@ -284,13 +284,12 @@ def test_it_converges_while_links_come_and_go(play, case):
 
 
 @CASES
-def test_it_stays_near_that_share_while_links_time_out_and_routes_change(play, case):
-    """Each new route leaves agents without a far extreme until it delivers, so they briefly let go."""
+def test_it_holds_that_share_and_the_limits_while_links_time_out_and_routes_change(play, case):
     run = play(case, "coordinated", 260, communication={"outages": rolling_outages(5, 200)})
     churn, (least, with_margins) = slice(at(100), at(200)), bracket(case)
     assert run.view.neighbours_heard[churn].min() < 1
     assert least < run.view.curtailment[churn].mean() < with_margins + 0.002
-    assert run.low[churn].min() > LOW - 0.002 and run.high[churn].max() < HIGH + 0.002
+    assert run.low[churn].min() > LOW and run.high[churn].max() < HIGH
     assert_least_share(run, case)
 
 
