@@ -17,6 +17,7 @@ from feedergym.experiments.commands import (
     rerun,
     run,
     soak,
+    speed,
     train,
 )
 
@@ -79,6 +80,7 @@ _register("rerun", rerun.rerun)
 _register("reproduce", reproduce.reproduce)
 _register("list", catalogue.list_all)
 _register("fetch", catalogue.fetch)
+_register("speed", speed.speed)
 _register("soak", soak.soak)
 
 

@@ -25,7 +25,7 @@ def evaluate(
     """Score trained policies on identical episodes, with confidence intervals over their training seeds."""
     from feedergym.envs.scenarios.world import build_world
     from feedergym.experiments import seed_study
-    from feedergym.experiments.storage import write_atomically
+    from feedergym.experiments.storage import markdown_text, write_atomically
     from feedergym.experiments.terminal import progress_bar, say, show_table
 
     chosen = [options.chosen_scenario(name.strip(), split, steps, None) for name in scenarios.split(",")]
@@ -42,5 +42,4 @@ def evaluate(
     show_table(headings, rows, numeric=range(2, len(headings)))
     say(f"Means over {episodes} {split.value} episodes; ± is the 95% Student interval over training seeds.")
     if out is not None:
-        lines = [headings, ["---"] * 2 + ["---:"] * len(seed_study.HEADINGS), *rows]
-        write_atomically(out, "".join(f"| {' | '.join(line)} |\n" for line in lines))
+        write_atomically(out, markdown_text(headings, rows))

@@ -1,0 +1,68 @@
+"""The yardstick and the environments, as workloads."""
+
+from contextlib import ExitStack, closing
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from feedergym.envs.grid import context
+from feedergym.envs.scenarios.world import World
+from feedergym.experiments.speed.timing import Workload
+
+_ID = "feedergym/VoltageControl-v0"
+_ACTIONS = 50
+
+
+def yardstick(world: World, solves: int, stack: ExitStack) -> Workload:
+    """Plain OpenDSS on the settled circuit: move ``LoadMult`` by 2%, solve to 1e-6, read all voltages."""
+    dss = context.acquire()
+    stack.callback(context.release, dss)
+    context.run(dss, world.circuit.script.extended("Set ControlMode=Off", "Set Tolerance=1e-6"))
+    solution, circuit, scale = dss.Solution, dss.Circuit, world.circuit.load_scale
+
+    def work() -> None:
+        for solve in range(solves):
+            solution.LoadMult(scale * (1.01 if solve % 2 else 0.99))
+            solution.Solve()
+            circuit.AllBusMagPu()
+
+    work()
+    if not solution.Converged():
+        raise RuntimeError(f"The yardstick does not converge on {world.scenario.name}.")
+    return Workload(work, solves)
+
+
+def single(world: World, stack: ExitStack) -> Workload:
+    """A whole episode of ``gym.make``'s environment, its reset included."""
+    env = stack.enter_context(gym.make(_ID, scenario=world))
+    actions = _changing_actions(env)
+
+    def work() -> None:
+        env.reset()
+        for step in range(world.scenario.steps):
+            env.step(actions[step % _ACTIONS])
+
+    env.reset(seed=0)
+    env.step(actions[0])
+    return Workload(work, world.scenario.steps)
+
+
+def vector(world: World, count: int, stack: ExitStack, **arguments: Any) -> Workload:
+    """A whole episode in each of ``gym.make_vec``'s environments, and the step that resets them."""
+    envs = stack.enter_context(closing(gym.make_vec(_ID, count, scenario=world, **arguments)))
+    actions, steps = _changing_actions(envs), world.scenario.steps
+
+    def work() -> None:
+        for step in range(steps + 1):
+            envs.step(actions[step % _ACTIONS])
+
+    envs.reset(seed=0)
+    envs.step(actions[0])
+    return Workload(work, count * steps)
+
+
+def _changing_actions(env: Any) -> Any:
+    """New set-points in every step: utilisation from -0.4 to -0.1, curtailment from 0.1 to 0.4."""
+    draws = np.random.default_rng(0).uniform(0.1, 0.4, (_ACTIONS, *env.action_space.shape))
+    return (draws * [-1, 1]).astype(np.float32)

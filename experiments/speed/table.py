@@ -1,0 +1,88 @@
+"""The speed benchmark's cases, and its table."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import NamedTuple
+
+from feedergym.envs.scenarios import load_scenario
+from feedergym.envs.scenarios.world import build_world
+from feedergym.experiments.speed import environments, rival
+from feedergym.experiments.speed.timing import rates
+
+HEADINGS = "Case", "Per second", "Compared with", "Ratio", "Target", "Verdict"
+GROUPS = 3
+"""How many sets of cases take turns."""
+
+
+class Row(NamedTuple):
+    """One case's steps or solves a second, beside those of another in the same run."""
+
+    case: str
+    rate: float
+    other: str
+    other_rate: float
+    target: float | None = None
+
+    def cells(self) -> list[str]:
+        ratio = self.rate / self.other_rate
+        verdict = (
+            ["", ""]
+            if self.target is None
+            else [f"{self.target:g}", "met" if ratio >= self.target else "missed"]
+        )
+        return [
+            self.case,
+            f"{self.rate:,.0f}",
+            f"{self.other}: {self.other_rate:,.0f}",
+            f"{ratio:.2f}",
+            *verdict,
+        ]
+
+
+def measure(steps: int | None, repeats: int, tick: Callable[[], None]) -> tuple[list[Row], list[str]]:
+    """The rows, and remarks on them.
+
+    Args:
+        steps: The length of episodes, in place of the scenarios'.
+        tick: Called after each of ``GROUPS * repeats`` rounds.
+    """
+    changes = {} if steps is None else {"steps": steps}
+    with ExitStack() as stack:
+        world = build_world(load_scenario("ieee123", **changes))
+        cases = {
+            "async": environments.vector(world, 2, stack, vectorization_mode="async"),
+            "bare": environments.yardstick(world, 4 * world.scenario.steps, stack),
+            "single": environments.single(world, stack),
+            "batch": environments.vector(world, 256, stack),
+        }
+        small = rates(cases, repeats, tick)
+    with ExitStack() as stack:
+        world = build_world(load_scenario("ieee8500", **changes))
+        cases = {
+            "bare": environments.yardstick(world, world.scenario.steps // 6 + 2, stack),
+            "one": environments.vector(world, 32, stack),
+            "two": environments.vector(world, 32, stack, threads=2),
+        }
+        large = rates(cases, repeats, tick)
+    rows = [
+        Row("ieee123, one environment on OpenDSS", small["single"], "yardstick", small["bare"], 0.4),
+        Row("ieee123, AsyncVectorEnv of 2 on OpenDSS", small["async"], "yardstick", small["bare"]),
+        Row("ieee123, 256 environments, one thread", small["batch"], "yardstick", small["bare"], 8),
+        Row("ieee8500, 32 environments, one thread", large["one"], "yardstick", large["bare"], 6),
+        Row("ieee8500, 32 environments, two threads", large["two"], "one thread", large["one"], 1.6),
+    ]
+    with ExitStack() as stack:
+        try:
+            cases, difference_pu = rival.solvers(300, 256, stack)
+        except ModuleNotFoundError:
+            return rows, ['power-grid-model is not installed. To compare with it: pip install ".[speed]"']
+        solves = rates(cases, repeats, tick)
+    best = max(rival.METHODS, key=solves.__getitem__)
+    rows.append(
+        Row(
+            "solver alone, 900 nodes, 256 cold cases", solves[rival.OURS], "power-grid-model", solves[best], 1
+        )
+    )
+    return rows, [
+        f"power-grid-model's faster method was {best}; the voltages agree within {difference_pu:.0e} pu."
+    ]

@@ -1,0 +1,25 @@
+"""Timing several workloads against each other."""
+
+import statistics
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+
+class Workload(NamedTuple):
+    """`work` does `cases` power flows or environment steps each time that it is called."""
+
+    work: Callable[[], object]
+    cases: int
+
+
+def rates(workloads: dict[str, Workload], repeats: int, tick: Callable[[], None]) -> dict[str, float]:
+    """Median cases a second of wall time. Workloads take turns, so that a busy spell slows them all."""
+    seconds: dict[str, list[float]] = {name: [] for name in workloads}
+    for _ in range(repeats):
+        for name, workload in workloads.items():
+            began = time.perf_counter()
+            workload.work()
+            seconds[name].append(time.perf_counter() - began)
+        tick()
+    return {name: workloads[name].cases / statistics.median(taken) for name, taken in seconds.items()}
