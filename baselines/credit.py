@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from feedergym.envs.grid.arrays import Floats, Ints
+from feedergym.envs.grid.arrays import Floats, Floats32, Ints
 from feedergym.envs.grid.errors import InputError
 from feedergym.envs.scenarios.world import World
 from feedergym.envs.simulation import Simulation
@@ -87,7 +87,7 @@ class Credit:
         )
         self._weight = share**-levelling / np.mean(share ** (1 - levelling))
 
-    def __call__(self, simulation: Simulation, before: Floats, wanted: Floats, otherwise: Floats) -> Floats:
+    def __call__(self, simulation: Simulation, before: Floats32, wanted: Floats, otherwise: Floats) -> Floats:
         """(batch, agents) The credit for the step just taken.
 
         Args:

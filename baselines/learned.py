@@ -27,7 +27,11 @@ _MOST_BYTES = 2**29
 SHIPPED = tuple(name for name in ("ppo", "sac", "residual") if (_FOLDER / f"{name}.npz").is_file())
 """The names of the policies in the package."""
 
-_ACTIVATIONS = {"tanh": np.tanh, "relu": lambda x: np.maximum(x, 0), "clip": lambda x: np.clip(x, -1, 1)}
+_ACTIVATIONS: dict[str, Any] = {
+    "tanh": np.tanh,
+    "relu": lambda x: np.maximum(x, 0),
+    "clip": lambda x: np.clip(x, -1, 1),
+}
 
 
 @dataclass(frozen=True, eq=False)

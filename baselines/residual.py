@@ -33,7 +33,7 @@ class _Corrected:
     def step(self, action: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         if self._observation is None:
             raise gym.error.ResetNeeded("No episode is running. Call reset() before step().")
-        names = getattr(self.env.unwrapped, "agent_names", range(self.action_space.shape[-2]))
+        names: Any = getattr(self.env.unwrapped, "agent_names", range(self.action_space.shape[-2]))
         correction = move_of(checked_actions(action, self.action_space.shape, tuple(names)))
         result = self.env.step(applied(self.reference(self._observation) + correction))
         self._observation = result[0].copy()

@@ -80,7 +80,12 @@ class Trainer:
         self.round += 1
         goal = self._updates * self.round // self.rounds * self._update_size
         model._last_obs = model.ep_info_buffer = None  # So `learn` starts new episodes.
-        callback = _BeforeRollout(lambda: (self._anneal(), on_progress(model.num_timesteps)))
+
+        def before_rollout() -> None:
+            self._anneal()
+            on_progress(model.num_timesteps)
+
+        callback = _BeforeRollout(before_rollout)
         model.learn(goal - model.num_timesteps, callback, log_interval=None, reset_num_timesteps=False)
         self.learning_s += time.thread_time() - began
         self.simulation_s += self._inner.simulation_s - simulated
@@ -206,12 +211,12 @@ class Trainer:
             seed=recipe.seed,
             device="cpu",
         )
+        actor: Any = model.actor
         with torch.no_grad():
-            for head, start in (model.actor.mu, 0.0), (model.actor.log_std, math.log(recipe.noise[0])):
-                head.weight *= 0.01  # type: ignore[operator]
-                head.bias.fill_(start)  # type: ignore[operator]
+            for head, start in (actor.mu, 0.0), (actor.log_std, math.log(recipe.noise[0])):
+                head.weight *= 0.01
+                head.bias.fill_(start)
         if isinstance(self._inner, SharedTraining):
-            actor: Any = model.actor
             self._inner.expected = lambda: actor.action_dist.distribution.mean.tanh().numpy()
             self._inner.noise = _SAC_NOISE
         return model

@@ -35,7 +35,7 @@ LAWS: dict[str, tuple[type[Any], str]] = {
     "volt-var": (VoltVar, "IEEE 1547-2018's default volt-var curve, on each inverter's own voltage"),
     "volt-var-watt": (VoltVarWatt, "IEEE 1547-2018's default volt-var and volt-watt curves"),
 }
-"""Each law, a dataclass of settings that maps a `View` to utilisation and curtailment, and its description."""
+"""Each law, a dataclass of settings from a `View` to utilisation and curtailment, and its description."""
 
 
 @dataclass(frozen=True)

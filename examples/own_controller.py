@@ -14,7 +14,7 @@ TARGET = 0.95  # Voltage features put the limits at -1 and 1.
 
 
 def absorb_then_curtail(observation: np.ndarray) -> np.ndarray:
-    """From (agents, features) to (agents, 2). The observation reports the last action, so no state is kept."""
+    """From (agents, features) to (agents, 2). The observation reports the last action back."""
     high = observation[..., COLUMN["network_max"]] - TARGET
     low = -TARGET - observation[..., COLUMN["network_min"]]
     utilisation = observation[..., COLUMN["reactive_utilisation"]] - 0.1 * (high - np.maximum(low, 0))

@@ -168,7 +168,8 @@ def _validate(
 ) -> dict[str, float]:
     """Each scenario's mean metrics, and the mean share of the reference's cost that is saved."""
     affordable = max(run.recipe.timesteps // _TIMESTEPS_PER_VALIDATION_EPISODE, 2)
-    scalars, gains = {}, []
+    scalars: dict[str, float] = {}
+    gains = []
     for world in run.validation:
         episodes = evaluate(world, make_policy, min(run.recipe.validation_episodes, affordable))
         prefix = f"validation/{world.scenario.name}/"

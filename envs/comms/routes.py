@@ -108,7 +108,8 @@ def plan_routes(
     # A failed link times out one step before the tree leaves it.
     rerouting = [
         (first_step[epoch] - 1, first_step[epoch] + reach_steps(epoch).max())
-        for epoch in np.flatnonzero((relays[1:] != relays[:-1]).any(axis=1)) + 1
+        for epoch in range(1, len(relays))
+        if (relays[epoch] != relays[epoch - 1]).any()
     ]
     up = np.array([working(step, 0) for step in first_step])
     windows = np.array(rerouting, dtype=np.int64).reshape(-1, 2)

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit
+from numba import extending, njit
 from numba.core import cgutils, types
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 from feedergym.envs.grid.arrays import Floats
 
@@ -29,6 +29,8 @@ _CACHE_LINE = 64
 _OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "_nrt": False, "error_model": "numpy"}
 kernel = njit(**_OPTIONS)
 inlined = njit(forceinline=True, **_OPTIONS)
+# An intrinsic is called without the typing context that its definition takes first.
+intrinsic: Callable[[Any], Callable[..., Any]] = extending.intrinsic
 
 
 def zeros(*shape: int) -> Floats:

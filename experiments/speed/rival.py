@@ -35,7 +35,7 @@ class _Tree:
 
 
 def solvers(buses: int, batch: int, stack: ExitStack) -> tuple[dict[str, Workload], float]:
-    """Each solver's cold solve of one batch of unbalanced loads, and the largest difference between them, in pu.
+    """Each solver's cold solve of one batch of unbalanced loads, and their largest difference, in pu.
 
     Raises:
         ModuleNotFoundError: Without power-grid-model.

@@ -115,7 +115,7 @@ def test_derivatives_are_those_of_the_power_flow(make, commands):
     expected = (
         np.array([flow.solve(power + move / 50)[0] - flow.solve(power - move / 50)[0] for move in moves]) * 25
     )
-    assert derivatives.gradients(range(len(voltage_pu))).T == pytest.approx(expected, abs=5e-5)
+    assert pytest.approx(expected, abs=5e-5) == derivatives.gradients(range(len(voltage_pu))).T
     assert derivatives.change_pu(moves[5]) == pytest.approx(expected[5], abs=5e-5)
 
 
