@@ -1,6 +1,6 @@
 """One linear program: the best move within a trust region, if the voltages were linear in P and Q."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import highspy
 import numpy as np
@@ -66,7 +66,7 @@ class Program:
     """
 
     def __init__(self) -> None:
-        self._highs = highspy.Highs()
+        self._highs: Any = highspy.Highs()  # Its type stubs lack some of its methods.
         for option, value in _OPTIONS.items():
             self._highs.setOptionValue(option, value)
         self._keys: list[int] = []

@@ -14,3 +14,10 @@ def public_data():
     if os.environ.get("CI"):
         pytest.fail(reason)
     pytest.skip(reason)
+
+
+@pytest.fixture(scope="session")
+def training_extra():
+    """Skips without Stable-Baselines3, except in CI."""
+    if not os.environ.get("CI"):
+        pytest.importorskip("stable_baselines3", reason='needs the train extra: pip install ".[train]"')
