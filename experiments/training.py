@@ -99,9 +99,11 @@ def train(run: Run, folder: Path, on_progress: Callable[[int], object] = lambda 
             record, best = json.loads(saved["record"]), saved["best"].encode("latin-1")
         else:
             (folder / CHECKPOINT_FILE).unlink(missing_ok=True)
-            record, best = _new_record(run, trainer.total_timesteps), trainer.policy().to_bytes()
+            record = _new_record(run, trainer.total_timesteps)
+            best = trainer.policy(command=run.command).to_bytes()
             untrained = _validate(run, trainer.policy().controller, record["reference"]["scalars"])
-            record["history"].append({"timesteps": 0, "scalars": untrained})
+            record["chosen"] = {"timesteps": 0, "scalars": untrained}
+            record["history"].append(record["chosen"])
             write_atomically(folder / RECORD_FILE, json_text(record))
         began, began_cpu = began - record["wall_s"], began_cpu - record["cpu_s"]
         log = _open_events(run, folder, record, stack)
@@ -118,8 +120,7 @@ def train(run: Run, folder: Path, on_progress: Callable[[int], object] = lambda 
             scalars["time/environment_share"] = trainer.simulation_s / max(trainer.learning_s, 1e-9)
             entry = {"timesteps": timesteps, "scalars": scalars}
             record["history"].append(entry)
-            chosen = record["chosen"]
-            if chosen is None or scalars["validation/gain"] >= chosen["scalars"]["validation/gain"]:
+            if scalars["validation/gain"] >= record["chosen"]["scalars"]["validation/gain"]:
                 record["chosen"], best = entry, policy.to_bytes()
             record |= {
                 "finished": trainer.round == trainer.rounds,
@@ -157,7 +158,6 @@ def _new_record(run: Run, timesteps: int) -> dict[str, Any]:
             "name": run.reference,
             "scalars": _validate(run, partial(make_controller, run.reference)),
         },
-        "chosen": None,
         "history": [],
         "identity": run.identity(),
     }
