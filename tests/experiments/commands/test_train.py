@@ -55,7 +55,9 @@ def test_seeds_train_alike_in_local_processes_and_on_a_cluster(training_extra, t
 
     words = "train", "suburb", "--timesteps", 1000, "--steps", 30, "--seeds", 2
     call(*words, "--out", tmp_path / "local")
-    with LocalCluster(n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
+    with LocalCluster(
+        n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+    ) as cluster:
         call(*words, "--out", tmp_path / "far", "--scheduler", cluster.scheduler_address)
     for seed in "seed-0", "seed-1":
         assert_same_policy(tmp_path / "local" / seed, tmp_path / "far" / seed)
