@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from feedergym.controllers.registry import Controller, make_controller, setting_of
 from feedergym.controllers.view import Setting, View
@@ -20,7 +21,7 @@ _SMALL_MOVE = 0.02
 _SETPOINTS = [COLUMN["reactive_utilisation"], COLUMN["curtailment"]]
 
 
-def move_of(outputs: Floats32 | Floats) -> Floats:
+def move_of(outputs: NDArray[np.floating]) -> Floats:
     """``LARGEST_MOVE sinh(3 y) / sinh(3)``, for y in [-1, 1]: fine near 0, and coarse at the ends."""
     return LARGEST_MOVE / np.sinh(_CURVATURE) * np.sinh(_CURVATURE * np.clip(outputs, -1, 1))
 

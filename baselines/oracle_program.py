@@ -15,7 +15,7 @@ REACTIVE_COST = 1e-3
 _CORNERS = np.array([-1, -0.25, 0, 0.25, 1])[:, None]
 _MILLI = 1e3
 """Voltages and costs are scaled by this, which puts HiGHS's tolerances well below what matters."""
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     "output_flag": False,
     "presolve": "off",
     "parallel": "off",
