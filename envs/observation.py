@@ -10,7 +10,7 @@ from feedergym.envs.comms.layer import Layer
 from feedergym.envs.comms.links import INSIDE
 from feedergym.envs.comms.messages import CURTAILMENT, NEVER, REACTIVE_UTILISATION, VOLTAGE, Mail
 from feedergym.envs.features import COLUMN, FEATURES, STEPS_PER_UNIT
-from feedergym.envs.grid.arrays import Floats, Floats32, Ints, Mask
+from feedergym.envs.grid.arrays import Floats, Floats32, Indices, Ints, Mask, indices
 from feedergym.envs.inverters import Fleet
 from feedergym.envs.paths import Paths, meeting_node, source_paths
 from feedergym.envs.scenarios.world import World
@@ -31,8 +31,8 @@ class _Knowledge(NamedTuple):
     middle_pu: float
     half_band_pu: float
     meter_steps: int
-    link_start: Ints
-    links: Ints
+    link_start: Indices
+    links: Indices
     link_lag: Ints
     inside: Mask
     terminals: Ints
@@ -78,8 +78,8 @@ class Observer:
             middle_pu=limits.v_min_pu + half_band,
             half_band_pu=half_band,
             meter_steps=plan.watch.meter_steps,
-            link_start=np.searchsorted(plan.links.receiver[links], np.arange(agents + 1)),
-            links=links,
+            link_start=indices(np.searchsorted(plan.links.receiver[links], np.arange(agents + 1))),
+            links=indices(links),
             link_lag=np.where(plan.links.slow, plan.timing.slow_steps, plan.timing.fast_steps),
             inside=plan.links.kind == INSIDE,
             terminals=np.ascontiguousarray(terminals),
@@ -99,7 +99,7 @@ class Observer:
         )  # fmt: skip
 
 
-@njit(cache=True, nogil=True)
+@njit(cache=True, nogil=True, error_model="numpy")
 def _observe(
     known: _Knowledge,
     paths: Paths,

@@ -2,11 +2,11 @@
 
 From the top: 23 bits of severity (the voltage for a maximum, 2 pu less the voltage for a minimum), 20 bits
 for the step at which it was known, 20 bits for the node. Zero means that nothing is known.
+
+A link carries four: the network's highest and lowest, then the cluster's.
 """
 
 from numba import njit
-
-NETWORK_MAX, NETWORK_MIN, CLUSTER_MAX, CLUSTER_MIN = range(4)
 
 _FIELD = 2**20 - 1
 _PER_PU = 2.0**22

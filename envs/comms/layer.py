@@ -10,7 +10,7 @@ from feedergym.envs.grid.arrays import Floats, Ints, Mask
 
 def episode_bytes(plan: Plan) -> int:
     """The size of one episode's delay lines."""
-    return 8 * int(plan.wiring.report_slot[-1] * REPORT_FIELDS + plan.wiring.extreme_slot[-1] * 4)
+    return 8 * (int(plan.wiring.report_slot[-1]) * REPORT_FIELDS + int(plan.wiring.extreme_slot[-1]) * 4)
 
 
 class Layer:

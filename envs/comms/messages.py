@@ -6,11 +6,10 @@ import numpy as np
 from numba import njit
 
 from feedergym.envs.comms.draws import uniform
-from feedergym.envs.comms.extremes import CLUSTER_MAX
 from feedergym.envs.comms.links import BETWEEN, INSIDE, SHARED
 from feedergym.envs.comms.routes import Routes, Timing
 from feedergym.envs.comms.stations import CHANNELS
-from feedergym.envs.grid.arrays import Floats, Ints, Mask
+from feedergym.envs.grid.arrays import Floats, Indices, Ints, Mask
 
 VOLTAGE, REACTIVE_UTILISATION, CURTAILMENT = range(CHANNELS, CHANNELS + 3)
 """The fields of a report, after a reading for each channel. NaN: the sender has nothing to say."""
@@ -23,12 +22,12 @@ class Wiring(NamedTuple):
 
     agents: int
     packet_loss: float
-    sender: Ints
-    receiver: Ints
+    sender: Indices
+    receiver: Indices
     kind: Ints
     slow: Mask
-    report_slot: Ints
-    extreme_slot: Ints
+    report_slot: Indices
+    extreme_slot: Indices
 
 
 class Mail(NamedTuple):
@@ -95,7 +94,7 @@ def exchange(
         )  # fmt: skip
 
 
-@njit(cache=True, nogil=True)
+@njit(cache=True, nogil=True, error_model="numpy")
 def _report(
     wiring: Wiring,
     time: Timing,
@@ -124,7 +123,7 @@ def _report(
 
     fast_at, slow_at = step % time.fast_steps, step % time.slow_steps
     for link in range(len(sender)):
-        station, at = sender[link], slot[link] + (slow_at if slow[link] else fast_at)
+        station, at = sender[link], np.uint64(slot[link] + (slow_at if slow[link] else fast_at))
         for field in range(REPORT_FIELDS):
             queue[at, field] = report[station, field]
         if kind[link] == SHARED or (kind[link] == BETWEEN and not relays[link]):
@@ -139,7 +138,7 @@ def _report(
     delivered = 0
     for link in range(len(sender)):
         if arrives[link]:
-            at = slot[link] + (slow_at if slow[link] else fast_at)
+            at = np.uint64(slot[link] + (slow_at if slow[link] else fast_at))
             for field in range(REPORT_FIELDS):
                 reports[link, field] = queue[at, field]
             heard_step[link] = step
@@ -153,12 +152,12 @@ def _report(
     return delivered
 
 
-@njit(cache=True, nogil=True)
+@njit(cache=True, nogil=True, error_model="numpy")
 def _relay(
     wiring: Wiring,
     time: Timing,
-    start: Ints,
-    incoming: Ints,
+    start: Indices,
+    incoming: Indices,
     arrives: Mask,
     step: int,
     own: Ints,
@@ -175,23 +174,35 @@ def _relay(
     for tick in range(step * time.ticks_per_step, (step + 1) * time.ticks_per_step):
         fast_at, slow_at = tick % time.fast_ticks, tick % time.slow_ticks
         for station in range(len(own)):
-            first, last = start[station], start[station + 1]
-            for field in range(4):
-                worst, second = own[station, field & 1], 0
-                for position in range(first, last):
-                    value = extremes[incoming[position], field]
-                    second = max(second, min(worst, value))
-                    worst = max(worst, value)
-                for position in range(first, last):
-                    link = incoming[position]
-                    value = second if extremes[link, field] == worst else worst
-                    if field >= CLUSTER_MAX and kind[link] != INSIDE:
-                        value = 0
-                    queue[slot[link ^ 1] + (slow_at if slow[link] else fast_at), field] = value
+            # The four extremes are spelt out, which keeps them in registers: worst, and second worst.
+            high = near_high = own[station, 0]
+            low = near_low = own[station, 1]
+            high_2 = low_2 = near_high_2 = near_low_2 = 0
+            for position in range(start[station], start[station + 1]):
+                link = incoming[position]
+                high, high_2 = _worst_two(high, high_2, extremes[link, 0])
+                low, low_2 = _worst_two(low, low_2, extremes[link, 1])
+                near_high, near_high_2 = _worst_two(near_high, near_high_2, extremes[link, 2])
+                near_low, near_low_2 = _worst_two(near_low, near_low_2, extremes[link, 3])
+            for position in range(start[station], start[station + 1]):
+                link = incoming[position]
+                at, inside = (
+                    np.uint64(slot[link ^ 1] + (slow_at if slow[link] else fast_at)),
+                    kind[link] == INSIDE,
+                )
+                queue[at, 0] = high_2 if extremes[link, 0] == high else high
+                queue[at, 1] = low_2 if extremes[link, 1] == low else low
+                queue[at, 2] = inside * (near_high_2 if extremes[link, 2] == near_high else near_high)
+                queue[at, 3] = inside * (near_low_2 if extremes[link, 3] == near_low else near_low)
         fast_at, slow_at = (tick + 1) % time.fast_ticks, (tick + 1) % time.slow_ticks
         for position in range(start[len(own)]):
             link = incoming[position]
             if arrives[link]:
-                at = slot[link] + (slow_at if slow[link] else fast_at)
+                at = np.uint64(slot[link] + (slow_at if slow[link] else fast_at))
                 for field in range(4):
                     extremes[link, field] = queue[at, field]
+
+
+@njit(cache=True, nogil=True)
+def _worst_two(worst: int, second: int, other: int) -> tuple[int, int]:
+    return max(worst, other), max(second, min(worst, other))

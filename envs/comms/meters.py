@@ -10,7 +10,7 @@ from feedergym.envs.comms.extremes import pack
 from feedergym.envs.comms.inference import ratio_weight
 from feedergym.envs.comms.messages import VOLTAGE, Mail
 from feedergym.envs.comms.stations import CHANNELS
-from feedergym.envs.grid.arrays import Floats, Ints, Mask
+from feedergym.envs.grid.arrays import Floats, Indices, Ints, Mask
 
 EXCUSED_MARGIN_PU = 0.007
 """How far inside the limit an excused node is reported while it stands at its voltage without PV."""
@@ -33,14 +33,15 @@ class Watch(NamedTuple):
     meter_delay_steps: int
     noise_pu: float
     ratio_form: bool
+    excuses: bool
     channels: Ints
-    feed_start: Ints
+    feed_start: Indices
     feed_link: Ints
-    feed_channel: Ints
-    feed_node: Ints
-    entry_start: Ints
-    entry_node: Ints
-    entry_feeds: Ints
+    feed_channel: Indices
+    feed_node: Indices
+    entry_start: Indices
+    entry_node: Indices
+    entry_feeds: Indices
     entry_weights: Floats
     entry_allowance: Floats
     limits_pu: tuple[float, float]
@@ -65,7 +66,7 @@ class Readings(NamedTuple):
     allowance_pu: Floats
 
 
-@njit(cache=True, nogil=True)
+@njit(cache=True, nogil=True, error_model="numpy")
 def _excused(allowance_pu: float, room_pu: float) -> float:
     """The allowance now. That of a node which is within limits without PV fades to nothing at the limit."""
     if not 0 < allowance_pu < EXCUSED_MARGIN_PU:
@@ -73,7 +74,7 @@ def _excused(allowance_pu: float, room_pu: float) -> float:
     return allowance_pu * min(max(room_pu / (EXCUSED_MARGIN_PU - allowance_pu), 0.0), 1.0)
 
 
-@njit(cache=True, nogil=True)
+@njit(cache=True, nogil=True, error_model="numpy")
 def sense(
     watch: Watch, readings: Readings, mail: Mail, voltage_pu: Floats, steps: Ints, episodes: Mask
 ) -> None:
@@ -83,6 +84,7 @@ def sense(
     entry_node, feeds, weights = watch.entry_node, watch.entry_feeds, watch.entry_weights
     allowance, noise = watch.entry_allowance, watch.noise_pu
     v_min, v_max = watch.limits_pu
+    excuses = watch.excuses or len(readings.allowance_pu) > 0
     change = np.zeros(len(feed_link))
     for episode in range(len(episodes)):
         if not episodes[episode]:
@@ -130,8 +132,10 @@ def sense(
                     first, third = 1.0 - second, 0.0
                 value = metered[node] + first * change[a] + second * change[b] + third * change[c]
                 error = max(error, abs(value - truth[node]))
-                as_high = value - _excused(allowance[entry, 0], v_max - value)
-                as_low = value + _excused(allowance[entry, 1], value - v_min)
+                as_high = as_low = value
+                if excuses:
+                    as_high -= _excused(allowance[entry, 0], v_max - value)
+                    as_low += _excused(allowance[entry, 1], value - v_min)
                 if as_high > high:
                     high, high_node = as_high, node
                 if as_low < low:

@@ -12,7 +12,7 @@ from feedergym.envs.comms.meters import Watch
 from feedergym.envs.comms.routes import Routes, Timing, plan_routes, timing, whole
 from feedergym.envs.comms.settings import Communication, Sensing
 from feedergym.envs.comms.stations import CHANNELS, Stations, place_stations
-from feedergym.envs.grid.arrays import Floats, Ints, Mask
+from feedergym.envs.grid.arrays import Floats, Ints, Mask, indices
 from feedergym.envs.grid.engine import Circuit
 from feedergym.envs.grid.network import Network
 
@@ -71,14 +71,15 @@ def make_plan(
         meter_delay_steps=time.slow_steps,
         noise_pu=float(sensing.noise_pu),
         ratio_form=sensing.inference == "ratio",
+        excuses=bool(allowance_pu.any()),
         channels=stations.nodes,
-        feed_start=np.searchsorted(feed_host, everyone),
+        feed_start=indices(np.searchsorted(feed_host, everyone)),
         feed_link=links.find(feed_station, feed_host),
-        feed_channel=feed_channel,
-        feed_node=stations.nodes[feed_station, feed_channel],
-        entry_start=np.searchsorted(host, everyone),
-        entry_node=node,
-        entry_feeds=entry_feeds.reshape(-1, SOURCES),
+        feed_channel=indices(feed_channel),
+        feed_node=indices(stations.nodes[feed_station, feed_channel]),
+        entry_start=indices(np.searchsorted(host, everyone)),
+        entry_node=indices(node),
+        entry_feeds=indices(entry_feeds.reshape(-1, SOURCES)),
         entry_weights=weights,
         entry_allowance=allowance_pu[node],
         limits_pu=(float(limits_pu[0]), float(limits_pu[1])),
@@ -86,12 +87,12 @@ def make_plan(
     wiring = Wiring(
         stations.agents,
         float(communication.packet_loss),
-        links.sender,
-        links.receiver,
+        indices(links.sender),
+        indices(links.receiver),
         links.kind,
         links.slow,
-        report_slot=np.append(0, np.where(links.slow, time.slow_steps, time.fast_steps).cumsum()),
-        extreme_slot=np.append(0, np.where(links.slow, time.slow_ticks, time.fast_ticks).cumsum()),
+        report_slot=indices(np.append(0, np.where(links.slow, time.slow_steps, time.fast_steps).cumsum())),
+        extreme_slot=indices(np.append(0, np.where(links.slow, time.slow_ticks, time.fast_ticks).cumsum())),
     )
     routes = plan_routes(communication, stations, clusters, links, step_s)
     return Plan(clusters, stations, links, group, time, routes, wiring, watch)

@@ -11,7 +11,7 @@ from feedergym.envs.comms.clusters import Clusters
 from feedergym.envs.comms.links import SHARED, Links
 from feedergym.envs.comms.settings import Communication, Outage
 from feedergym.envs.comms.stations import Stations
-from feedergym.envs.grid.arrays import Floats, Ints, Mask
+from feedergym.envs.grid.arrays import Floats, Indices, Ints, Mask, indices
 from feedergym.envs.grid.errors import InputError
 from feedergym.envs.names import indices_of
 
@@ -42,8 +42,8 @@ class Routes(NamedTuple):
     first_step: Ints
     up: Mask
     relays: Mask
-    start: Ints
-    incoming: Ints
+    start: Indices
+    incoming: Indices
     reach_steps: Ints
     rerouting: Ints
 
@@ -113,7 +113,7 @@ def plan_routes(
     ]
     up = np.array([working(step, 0) for step in first_step])
     windows = np.array(rerouting, dtype=np.int64).reshape(-1, 2)
-    return Routes(first_step, up, relays, start, incoming, reach_steps(0), windows)
+    return Routes(first_step, up, relays, indices(start), indices(incoming), reach_steps(0), windows)
 
 
 def _graph(size: int, links: Links, ticks: Floats, used: Mask) -> csr_array:
