@@ -63,7 +63,7 @@ def checked_actions(actions: Any, shape: tuple[int, ...], names: tuple[str, ...]
             f"The action has shape {array.shape}, and must have shape {shape}: a row of "
             "(reactive_utilisation, curtailment) for each agent."
         )
-    if not np.isfinite(array).all():
+    if np.count_nonzero(np.isfinite(array)) < array.size:
         *episode, agent, part = place = tuple(np.argwhere(~np.isfinite(array))[0].tolist())
         value = "NaN" if np.isnan(array[place]) else array[place]
         raise InputError(

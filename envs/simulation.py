@@ -144,7 +144,7 @@ class Simulation:
         self.steps += episodes
         solution = self._solve(actions, episodes)
         failed = episodes > solution.converged
-        if failed.any():
+        if np.count_nonzero(failed):
             self._fail(failed)
             episodes = episodes & ~failed
         self.layer.step(self.fleet.setpoints, solution.voltage_pu, self.steps, episodes)

@@ -44,7 +44,10 @@ class Repeater:
         inputs = records.differences(header, now, "versions", "checksums")
         inputs += records.differences(header["controller"], now["controller"], "settings", "checksums")
         inputs += records.scenario_differences(record, setup)
-        episode = run_episode(setup.world, entrant, header["seed"], engine=header["engine"])
+        traced = len(record.trajectory().get("agents", ()))
+        episode = run_episode(
+            setup.world, entrant, header["seed"], engine=header["engine"], traced_agents=traced
+        )
         results = _changed_metrics(record.metrics or {}, episode.metrics) + _changed_course(record, episode)
         if (record.folder / records.VOLTAGES).exists():
             old = (record.folder / records.VOLTAGES).read_text(encoding="utf-8", errors="replace")

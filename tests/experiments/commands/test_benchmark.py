@@ -8,10 +8,12 @@ from html.parser import HTMLParser
 
 import psutil
 import pytest
+from typer.testing import CliRunner
 
 from feedergym.envs import InputError
 from feedergym.envs.scenarios import load_scenario
 from feedergym.experiments import benchmark, plots, workers
+from feedergym.experiments.cli import app
 from feedergym.experiments.leaderboard import Results
 from feedergym.experiments.policies import built_in_controllers, find_controller
 
@@ -263,3 +265,13 @@ def test_the_demo_runs_twice_and_replaces_only_its_own_stale_results(project, fe
     monkeypatch.setattr("feedergym.experiments.policies.built_in_controllers", lambda: {"none": ""})
     assert "Replacing the demo" in feedergym("demo --out out")
     assert len(finished(project / "out")) == 1
+
+
+def test_a_cell_with_more_agents_than_it_traces_reruns_alike(tmp_path):
+
+    scenario, out = tmp_path / "roofs.toml", tmp_path / "out"
+    scenario.write_text("steps = 5\n[feeder.design]\n[solar]\ncount = 30\n")
+    words = ["benchmark", str(scenario), "--controllers", "q", "--seeds", "1", "--out", str(out)]
+    assert CliRunner().invoke(app, words).exit_code == 0
+    result = CliRunner().invoke(app, ["rerun", str(out / "cells" / "roofs" / "q" / "seed-0")])
+    assert result.exit_code == 0, result.output
