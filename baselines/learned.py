@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from feedergym.baselines.encoding import Encoding, applied, move_of
-from feedergym.envs.features import FEATURES, OBSERVATION_VERSION
+from feedergym.controllers.registry import act_on
+from feedergym.envs.features import OBSERVATION_VERSION
 from feedergym.envs.grid.arrays import Floats32
 from feedergym.envs.grid.errors import InputError
 from feedergym.envs.names import suggestion
@@ -86,14 +87,9 @@ class LearnedController:
     encoding: Encoding
 
     def __call__(self, observation: Any) -> Any:
-        if isinstance(observation, dict):
-            rows = np.reshape(list(observation.values()), (-1, len(FEATURES)))
-            return dict(zip(observation, self(rows), strict=True))
-        if isinstance(observation, tuple) or np.shape(observation)[-1:] != (len(FEATURES),):
-            raise InputError(
-                f"A policy takes rows of {len(FEATURES)} features, as the environment returns them: "
-                "`observation, info = env.reset()`."
-            )
+        return act_on(observation, self._actions)
+
+    def _actions(self, observation: Floats32) -> Floats32:
         inputs, start = self.encoding(np.asarray(observation, dtype=np.float32))
         if agents := self.policy.metadata.get("agents"):
             if inputs.shape[-2:-1] != (agents,):

@@ -13,7 +13,7 @@ from feedergym.controllers.ieee1547 import VoltVar, VoltVarWatt
 from feedergym.controllers.paper import AsPrinted, Coordinated, QControl
 from feedergym.controllers.view import Setting, View
 from feedergym.envs.features import FEATURES
-from feedergym.envs.grid.arrays import Floats
+from feedergym.envs.grid.arrays import Floats, Floats32
 from feedergym.envs.grid.errors import InputError
 from feedergym.envs.names import suggestion
 
@@ -51,19 +51,26 @@ class Controller:
         return dict(vars(self.law))
 
     def __call__(self, observation: Any) -> Any:
-        if isinstance(observation, dict):
-            rows = np.reshape(list(observation.values()), (-1, len(FEATURES)))
-            return dict(zip(observation, self(rows), strict=True))
-        if isinstance(observation, tuple) or np.shape(observation)[-1:] != (len(FEATURES),):
-            raise InputError(
-                f"A controller takes rows of {len(FEATURES)} features, as the environment returns them: "
-                "`observation, info = env.reset()`."
-            )
-        rows = np.asarray(observation)
+        return act_on(observation, self._actions)
+
+    def _actions(self, rows: Floats32) -> Floats32:
         utilisation, curtailment = self.law(View(rows, self.setting))
         actions = np.empty((*rows.shape[:-1], 2), dtype=np.float32)
         actions[..., 0], actions[..., 1] = utilisation.clip(-1, 1), curtailment.clip(0, 1)
         return actions
+
+
+def act_on(observation: Any, policy: Callable[[Floats32], Floats32]) -> Any:
+    """Apply a function of rows to an observation as any of the environments returns it."""
+    if isinstance(observation, dict):
+        rows = np.reshape(list(observation.values()), (-1, len(FEATURES)))
+        return dict(zip(observation, policy(rows), strict=True))
+    if isinstance(observation, tuple) or np.shape(observation)[-1:] != (len(FEATURES),):
+        raise InputError(
+            f"A controller takes rows of {len(FEATURES)} features, as the environment returns them: "
+            "`observation, info = env.reset()`."
+        )
+    return policy(np.asarray(observation))
 
 
 def make_controller(name: str, env: Any, **settings: Any) -> Controller:

@@ -6,6 +6,7 @@ import threading
 from typing import Any
 
 from feedergym.envs.grid.errors import FeederError
+from feedergym.envs.grid.opendss_threads import pin_environment
 from feedergym.envs.grid.script import Script
 
 Context = Any
@@ -34,6 +35,7 @@ def acquire() -> Context:
             return _idle.pop()
         import opendssdirect
 
+        pin_environment()
         opendssdirect.Basic.AllowChangeDir(False)
         dss = opendssdirect.NewContext()
         dss.Basic.AllowEditor(False)

@@ -34,6 +34,7 @@ def make(tmp_path):
     path.write_text(FEEDER)
     sites = [{"bus": bus, "peak_kw": kw, "rating_kva": kw} for bus, kw in PEAK_KW.items()]
     defaults = {"solar": {"sites": sites}, "sun": CLOUDS, "steps": 40, "step_s": 1.0}
+    defaults["feeder"] = {"controls": "frozen"}
     return lambda **changes: VoltageControlEnv(str(path), **defaults | changes)
 
 

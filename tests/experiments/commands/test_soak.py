@@ -1,3 +1,5 @@
+import mmap
+
 import numpy as np
 from typer.testing import CliRunner
 
@@ -14,7 +16,13 @@ def test_the_quick_soak_passes():
 
 def test_a_leak_fails():
     kept = []
-    assert not soak.memory_growth(lambda _: kept.append(np.ones(5_000_000)), 5).passed
+
+    def leak(_):
+        # Fresh pages, since the allocator may hold enough freed memory from other tests to hide an array.
+        kept.append(mmap.mmap(-1, 10_000_000))
+        np.frombuffer(kept[-1], np.uint8)[:] = 1
+
+    assert not soak.memory_growth(leak, 5).passed
 
 
 def test_an_observation_outside_its_space_fails(monkeypatch):
