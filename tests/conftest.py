@@ -20,4 +20,4 @@ def public_data():
 def training_extra():
     """Skips without Stable-Baselines3, except in CI."""
     if not os.environ.get("CI"):
-        pytest.importorskip("stable_baselines3", reason='needs the train extra: pip install ".[train]"')
+        pytest.importorskip("stable_baselines3", reason='needs the train extra: pip install -e ".[train]"')

@@ -75,7 +75,7 @@ def measure(steps: int | None, repeats: int, tick: Callable[[], None]) -> tuple[
         try:
             cases, difference_pu = rival.solvers(300, 256, stack)
         except ModuleNotFoundError:
-            return rows, ['power-grid-model is not installed. To compare with it: pip install ".[speed]"']
+            return rows, ['power-grid-model is not installed. To compare with it: pip install -e ".[speed]"']
         solves = rates(cases, repeats, tick)
     best = max(rival.METHODS, key=solves.__getitem__)
     rows.append(
