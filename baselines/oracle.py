@@ -160,7 +160,7 @@ def _stuck(world: World, time_s: float) -> Mask:
 
 def _fleet(world: World, available_kw: Floats, share: Share, stuck: Mask) -> Fleet:
     rating = world.inverters.rating_kva
-    group: Any = np.arange(len(rating)) if share == "free" else np.cumsum(stuck) * stuck
+    group: Any = np.arange(len(rating)) if share == "free" else np.where(stuck, np.cumsum(stuck), 0)
     return Fleet(np.minimum(available_kw / rating, 1.0), rating / rating.sum(), group, stuck)
 
 
