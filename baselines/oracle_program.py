@@ -127,7 +127,7 @@ class Program:
         """The best action if each voltage may move this far towards its limit. None if HiGHS fails."""
         highs, fleet, groups, count = self._highs, self._fleet, self._groups, len(self._q)
         rows = np.arange(self._chords, len(self._keys), dtype=np.int32)
-        highs.changeRowsBounds(  # type: ignore[attr-defined]  # Missing from highspy's stubs.
+        highs.changeRowsBounds(
             len(rows), rows, np.full(len(rows), -np.inf), _MILLI * (room_pu + self._at_centre)
         )
         if self._basis is not None and len(self._basis.col_status) == self._columns:
