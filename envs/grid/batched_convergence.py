@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feedergym.envs.grid import lanes
+from feedergym.envs.compiled import lanes
+from feedergym.envs.compiled.kernels import kernel
+from feedergym.envs.compiled.lanes import LANES, load, spread, store
+from feedergym.envs.compiled.simd import any_at_most, fma, if_above
 from feedergym.envs.grid.arrays import Floats, Ints
-from feedergym.envs.grid.lanes import LANES, any_at_most, fma, if_above, kernel, load, spread, store
 
 DEPTH = 3
 
@@ -92,7 +94,7 @@ def extrapolate(progress: Progress, iteration: int, leg_v: Floats, per_v2: Float
     new, old, oldest = iteration % DEPTH, max(iteration - 1, 1) % DEPTH, max(iteration - 2, 1) % DEPTH
     results, residuals = progress.results_v, progress.residuals_v
     legs, samples = results.shape[1], residuals.shape[1]
-    aa = ab = bb = ar = br = spread(0.0)
+    aa = ab = bb = ar = br = spread(results, 0.0)
     for sample in range(samples):
         leg = sample * legs // samples
         for part in range(2):

@@ -10,21 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from feedergym.envs.compiled.kernels import inlined, kernel
+from feedergym.envs.compiled.lanes import LANES, load, store
+from feedergym.envs.compiled.simd import Vector, any_at_most, fma, if_above, like, power, sqrt
 from feedergym.envs.grid.arrays import Floats, Ints
-from feedergym.envs.grid.lanes import (
-    LANES,
-    Lanes,
-    any_at_most,
-    fma,
-    if_above,
-    inlined,
-    kernel,
-    load,
-    power,
-    spread,
-    sqrt,
-    store,
-)
 
 Curve = tuple[float, ...]
 
@@ -113,12 +102,12 @@ def generator_curve(model: int, v_min: float, v_max: float) -> Curve:
 
 
 @inlined
-def _between_limits(curves: Floats, row: int, part: int, v: Lanes, inverse: Lanes) -> Lanes:
+def _between_limits(curves: Floats, row: int, part: int, v: Vector, inverse: Vector) -> Vector:
     if curves[row, _KIND] == _ZIP:
         slope = fma(curves[row, part + _P], inverse, curves[row, part + _I])
         return fma(slope, inverse, curves[row, part + _Z])
     offset = v - 1.0
-    value = spread(curves[row, part + _POLYNOMIAL])
+    value = like(v, curves[row, part + _POLYNOMIAL])
     for term in range(1, _DEGREE + 1):
         value = fma(value, offset, curves[row, part + _POLYNOMIAL + term])
     if any_at_most(_FITTED_PU**2, offset * offset):
@@ -128,14 +117,14 @@ def _between_limits(curves: Floats, row: int, part: int, v: Lanes, inverse: Lane
 
 
 @inlined
-def relative_admittance(curves: Floats, row: int, v2: Lanes) -> tuple[Lanes, Lanes]:
+def relative_admittance(curves: Floats, row: int, v2: Vector) -> tuple[Vector, Vector]:
     """g and h of ``curves[row]`` at the squared per-unit voltage `v2`.
 
     A branch taken for the sake of one lane leaves the bits of the others as they were.
     """
     kind, min2, max2 = curves[row, _KIND], curves[row, _MIN2], curves[row, _MAX2]
     if kind == _CONSTANT_IMPEDANCE:
-        return spread(1.0), spread(1.0)
+        return like(v2, 1.0), like(v2, 1.0)
     if kind == _CONSTANT_POWER:
         g = h = if_above(v2, max2, curves[row, _G + _SWELL], 1.0 / v2)
     else:

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from feedergym.envs.grid import lanes
+from feedergym.envs.compiled import lanes
+from feedergym.envs.compiled.lanes import LANES
 from feedergym.envs.grid.arrays import Complexes, Floats, Mask
 from feedergym.envs.grid.batched_elements import Unsupported
 from feedergym.envs.grid.batched_kernels import State, Workspace, recover, solve_blocks
 from feedergym.envs.grid.batched_model import Model, build_model, leg_voltages
 from feedergym.envs.grid.engine import Circuit, Solution
 from feedergym.envs.grid.errors import InputError
-from feedergym.envs.grid.lanes import LANES
 from feedergym.envs.grid.opendss_engine import OpenDSSEngine
 
 __all__ = ["BatchedEngine", "Unsupported"]

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from feedergym.envs.compiled.kernels import kernel
 from feedergym.envs.grid.arrays import Complexes, Ints, Mask
-from feedergym.envs.grid.lanes import kernel
 
 Indices = NDArray[np.uint32]
 

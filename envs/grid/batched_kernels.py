@@ -1,38 +1,22 @@
 """The batched power flow: the iteration of `batched_model`, on `LANES` episodes at a time.
 
 Arrays of lanes keep item k's real part in row 2k and its imaginary part in row 2k + 1.
-
-numba's cache notices changes to this file only: touch it after editing a function that it calls.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from feedergym.envs.grid import lanes
+from feedergym.envs.compiled import lanes
+from feedergym.envs.compiled.kernels import inlined, kernel
+from feedergym.envs.compiled.lanes import LANES, gather, load, row_starts, scatter, spread, store
+from feedergym.envs.compiled.simd import Vector, any_at_most, fma, fnma, if_above, sqrt
 from feedergym.envs.grid.arrays import Floats, Ints, Mask
 from feedergym.envs.grid.batched_convergence import DEPTH, Progress, extrapolate, judge
 from feedergym.envs.grid.batched_curves import relative_admittance
 from feedergym.envs.grid.batched_elements import INVERTER, LOAD
 from feedergym.envs.grid.batched_factor import Sweeps
 from feedergym.envs.grid.batched_model import Attempt, Legs, Model, Outputs
-from feedergym.envs.grid.lanes import (
-    LANES,
-    Lanes,
-    any_at_most,
-    fma,
-    fnma,
-    gather,
-    if_above,
-    inlined,
-    kernel,
-    load,
-    row_starts,
-    scatter,
-    spread,
-    sqrt,
-    store,
-)
 
 
 class Workspace(NamedTuple):
@@ -82,7 +66,7 @@ class State(NamedTuple):
 
 
 @inlined
-def _across(x: Floats, positive: int, negative: int) -> tuple[Lanes, Lanes]:
+def _across(x: Floats, positive: int, negative: int) -> tuple[Vector, Vector]:
     return load(x, 2 * positive) - load(x, 2 * negative), load(x, 2 * positive + 1) - load(
         x, 2 * negative + 1
     )
@@ -90,8 +74,8 @@ def _across(x: Floats, positive: int, negative: int) -> tuple[Lanes, Lanes]:
 
 @inlined
 def _apply(
-    factors: Floats, k: int, re: Lanes, im: Lanes, sum_re: Lanes, sum_im: Lanes
-) -> tuple[Lanes, Lanes]:
+    factors: Floats, k: int, re: Vector, im: Vector, sum_re: Vector, sum_im: Vector
+) -> tuple[Vector, Vector]:
     """``sum + factors[k] * (re + j im)``."""
     a, b = factors[k, 0], factors[k, 1]
     return fnma(b, im, fma(a, re, sum_re)), fma(a, im, fma(b, re, sum_im))
@@ -101,7 +85,7 @@ def _apply(
 def _sweep(sweeps: Sweeps, factors: Floats, x: Floats, first: int, last: int) -> None:
     for step in range(np.uint64(first), np.uint64(last)):
         target = sweeps.target[step]
-        re = im = spread(0.0)
+        re = im = spread(x, 0.0)
         if step < np.uint64(sweeps.forward):
             re, im = load(x, 2 * target), load(x, 2 * target + 1)
         for entry in range(sweeps.start[step], sweeps.start[step + np.uint64(1)]):
@@ -117,7 +101,7 @@ def _drive(legs: Legs, load_scale: Floats, p_kw: Floats, q_kvar: Floats, work: W
     loads, inverters = row_starts(work.rows, load_scale.shape[1]), row_starts(work.rows, p_kw.shape[1])
     for leg in range(len(legs.ends)):
         column = legs.column[leg]
-        p = q = spread(1.0)
+        p = q = spread(p_kw, 1.0)
         if legs.driver[leg] == LOAD:
             p = q = gather(load_scale, loads, column)
         elif legs.driver[leg] == INVERTER:
@@ -129,7 +113,7 @@ def _drive(legs: Legs, load_scale: Floats, p_kw: Floats, q_kvar: Floats, work: W
 @kernel
 def _inject(legs: Legs, slope_s: Floats, kept: int, leg_v: Floats, work: Workspace) -> None:
     """Sum the legs' currents into `x`. Lanes that have stopped keep theirs, and so their voltages."""
-    x, iterating, zero = work.x, load(work.progress.iterating, 0), spread(0.0)
+    x, iterating, zero = work.x, load(work.progress.iterating, 0), spread(leg_v, 0.0)
     partial = any_at_most(iterating, 0.0)
     for row in range(2 * kept):
         store(x, row, zero)
@@ -155,9 +139,9 @@ def _inject(legs: Legs, slope_s: Floats, kept: int, leg_v: Floats, work: Workspa
 
 
 @inlined
-def _measure(legs: Legs, x: Floats, leg_v: Floats, result_v: Floats) -> Lanes:
+def _measure(legs: Legs, x: Floats, leg_v: Floats, result_v: Floats) -> Vector:
     """Take the legs' voltages from `x`, and return their largest change from `leg_v`, in per unit."""
-    largest = total = spread(0.0)
+    largest = total = spread(x, 0.0)
     for leg in range(len(legs.ends)):
         re, im = _across(x, legs.ends[leg, 0], legs.ends[leg, 1])
         d_re, d_im = re - load(leg_v, 2 * leg), im - load(leg_v, 2 * leg + 1)
@@ -172,7 +156,7 @@ def _measure(legs: Legs, x: Floats, leg_v: Floats, result_v: Floats) -> Lanes:
 def _keep(legs: Legs, slope_s: Floats, outputs: Outputs, work: Workspace, state: State, block: int) -> None:
     """Write out the solved lanes. Losses are what the sources deliver, less what shunts and legs draw."""
     x, solved, first = work.x, load(work.progress.solved, 0), 2 * block * len(legs.ends)
-    drawn_w = zero = spread(0.0)
+    drawn_w = zero = spread(x, 0.0)
     partial = any_at_most(solved, 0.0)
     for leg in range(len(legs.ends)):
         re, im = _across(x, legs.ends[leg, 0], legs.ends[leg, 1])

@@ -1,0 +1,1 @@
+"""What compiled code is built from: cached kernels and SIMD vectors."""

@@ -1,0 +1,53 @@
+"""Decorators that compile a function with numba, and keep it between runs."""
+
+import hashlib
+import re
+import sys
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+from numba import extending, njit
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+_PACKAGE = "feedergym.envs.compiled"
+_IMPORT = re.compile(r"^from (feedergym[\w.]*) import ([\w, ]*)", re.MULTILINE)
+
+# An intrinsic is called without the typing context that its definition takes first.
+intrinsic: Callable[[Any], Callable[..., Any]] = extending.intrinsic
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile a function that allocates nothing and raises nothing. It releases the GIL.
+
+    Without numba's reference counts, views are free, and threads that share arrays write to no common memory.
+    """
+    return _compile(function)
+
+
+def inlined(function: _Function) -> _Function:
+    """A `kernel` that becomes part of each one that calls it."""
+    return _compile(function, forceinline=True)
+
+
+def _compile(function: _Function, **options: bool) -> _Function:
+    compiled: Any = njit(cache=True, nogil=True, error_model="numpy", _nrt=False, **options)(function)
+    # numba watches only the function's own file, and would go on running the old code of what it calls.
+    compiled._cache._cache_file._source_stamp = _stamp(function.__module__)
+    return compiled
+
+
+@cache
+def _stamp(module: str) -> str:
+    """A digest of a module, of those that it imports, and so on through each that has compiled code."""
+    path = getattr(sys.modules.get(module), "__file__", None)
+    if path is None:
+        return ""
+    source = Path(path).read_text(encoding="utf-8")
+    parts = [source]
+    if _PACKAGE in source:
+        for origin, names in _IMPORT.findall(source):
+            parts += [_stamp(origin), *(_stamp(f"{origin}.{name}") for name in names.split(", "))]
+    return hashlib.sha256("".join(parts).encode()).hexdigest()
