@@ -4,8 +4,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from feedergym.envs.compiled.kernels import kernel
 from feedergym.envs.grid.arrays import Floats, Mask
 
 
@@ -36,7 +36,7 @@ def new_fleet(batch: int, agents: int) -> Fleet:
     )
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def dispatch(
     fleet: Fleet, actions: Floats, sun_pu: Floats, peak_kw: Floats, rating_kva: Floats, episodes: Mask
 ) -> None:

@@ -3,12 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
-from feedergym.envs.comms.extremes import age_of, node_of, pack, voltage_of
+from feedergym.envs.comms.extremes import age_of, node_of, pack, voltages_of
 from feedergym.envs.comms.layer import Layer
-from feedergym.envs.comms.links import INSIDE
-from feedergym.envs.comms.messages import CURTAILMENT, NEVER, REACTIVE_UTILISATION, VOLTAGE, Mail
+from feedergym.envs.comms.mail import NEVER, REPORT_FIELDS, SUMMARY, VOLTAGE, Mail
+from feedergym.envs.compiled.kernels import inlined, kernel
+from feedergym.envs.compiled.quads import bits, quad, read, write
+from feedergym.envs.compiled.simd import Vector, element, if_above, if_equal, larger, like, smaller
 from feedergym.envs.features import COLUMN, FEATURES, STEPS_PER_UNIT
 from feedergym.envs.grid.arrays import Floats, Floats32, Indices, Ints, Mask, indices
 from feedergym.envs.inverters import Fleet
@@ -17,6 +18,8 @@ from feedergym.envs.scenarios.world import World
 
 LOW = np.array([feature.low for feature in FEATURES], dtype=np.float32)
 HIGH = np.array([feature.high for feature in FEATURES], dtype=np.float32)
+
+_PER_STEP = 1.0 / STEPS_PER_UNIT
 
 # Where each run of related columns begins.
 _OWN, _NEIGHBOURS, _EXTREMES, _AGES, _PLACES, _FIXED = (
@@ -81,7 +84,7 @@ class Observer:
             link_start=indices(np.searchsorted(plan.links.receiver[links], np.arange(agents + 1))),
             links=indices(links),
             link_lag=np.where(plan.links.slow, plan.timing.slow_steps, plan.timing.fast_steps),
-            inside=plan.links.kind == INSIDE,
+            inside=plan.wiring.inside,
             terminals=np.ascontiguousarray(terminals),
             rating_kva=rating,
             node_rise=np.clip(rise, LOW[_FIXED], HIGH[_FIXED]),
@@ -99,7 +102,7 @@ class Observer:
         )  # fmt: skip
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel
 def _observe(
     known: _Knowledge,
     paths: Paths,
@@ -114,94 +117,105 @@ def _observe(
     rows: Floats32,
 ) -> None:
     middle, scale = known.middle_pu, 1.0 / known.half_band_pu
-    link_start, links, lag, inside = known.link_start, known.links, known.link_lag, known.inside
-    terminals, rise, impedance = known.terminals, known.node_rise, paths.impedance_pu
-    report, reports, own, extremes = mail.report, mail.reports, mail.own_extremes, mail.extremes
-    heard_step, worst = mail.heard_step, np.empty(6, dtype=np.int64)
     for e in range(len(episodes)):
         if not episodes[e]:
             continue
         step, holding = steps[e], False
         for change in range(len(known.rerouting)):
             holding |= known.rerouting[change, 0] <= step <= known.rerouting[change, 1]
+        meter_age = (step - metered_step[e]) / known.meter_steps
         for a in range(rows.shape[1]):
             lie = false_offset_pu[e, a]  # It misleads the others, but not the agent itself.
-            voltage, per_rating = report[e, a, VOLTAGE] - lie, 1.0 / known.rating_kva[a]
+            row, voltage, per_rating = rows[e, a], mail.report[e, a, VOLTAGE] - lie, 1.0 / known.rating_kva[a]
             utilisation, curtailment = fleet.setpoints[e, a, 0], fleet.setpoints[e, a, 1]
-            rows[e, a, _OWN] = (voltage - middle) * scale
-            rows[e, a, _OWN + 1] = fleet.available_kw[e, a] * per_rating
-            rows[e, a, _OWN + 2] = fleet.available_change_kw[e, a] * per_rating
-            rows[e, a, _OWN + 3] = fleet.p_kw[e, a] * per_rating
-            rows[e, a, _OWN + 4] = fleet.q_kvar[e, a] * per_rating
-            rows[e, a, _OWN + 5] = fleet.reactive_limit_kvar[e, a] * per_rating
-            rows[e, a, _OWN + 6] = utilisation
-            rows[e, a, _OWN + 7] = curtailment
+            available, change = fleet.available_kw[e, a], fleet.available_change_kw[e, a]
+            first = quad(voltage - middle, available, change, fleet.p_kw[e, a])
+            _put(row, _OWN, first * quad(scale, per_rating, per_rating, per_rating))
+            reactive, limit = fleet.q_kvar[e, a] * per_rating, fleet.reactive_limit_kvar[e, a] * per_rating
+            _put(row, _OWN + 4, quad(reactive, limit, utilisation, curtailment))
 
-            voltages = utilisations = curtailments = 0.0
-            with_voltage = with_utilisation = with_curtailment = heard = oldest = 0
-            for field in range(6):
-                worst[field] = own[e, a, field & 1]
-            if lie and worst[0]:
-                for field in range(6):
-                    low, sent = field & 1 == 1, worst[field]
-                    worst[field] = pack(voltage_of(sent, low) - lie, low, step, node_of(sent))
-            for position in range(link_start[a], link_start[a + 1]):
-                link = links[position]
-                if heard_step[e, link] == NEVER:
-                    continue
-                heard += 1
-                oldest = max(oldest, step - heard_step[e, link] + lag[link])
-                for field in range(4):
-                    worst[field] = max(worst[field], extremes[e, link, field])
-                if inside[link] and not np.isnan(reports[e, link, VOLTAGE]):
-                    voltages += reports[e, link, VOLTAGE]
-                    with_voltage += 1
-                if not np.isnan(reports[e, link, REACTIVE_UTILISATION]):
-                    utilisations += reports[e, link, REACTIVE_UTILISATION]
-                    with_utilisation += 1
-                if not np.isnan(reports[e, link, CURTAILMENT]):
-                    curtailments += reports[e, link, CURTAILMENT]
-                    with_curtailment += 1
-            # Until a new route has delivered, an agent keeps the extremes that it knew.
-            for field in range(4 if len(known.rerouting) else 0):
-                if holding:
-                    worst[field] = max(worst[field], held[e, a, field])
-                else:
-                    held[e, a, field] = worst[field]
-            # Where nothing is known, the agent's own value stands in, which pulls it nowhere.
-            rows[e, a, _NEIGHBOURS] = (
-                (voltages / with_voltage if with_voltage else voltage) - middle
-            ) * scale
-            rows[e, a, _NEIGHBOURS + 1] = utilisations / with_utilisation if with_utilisation else utilisation
-            rows[e, a, _NEIGHBOURS + 2] = curtailments / with_curtailment if with_curtailment else curtailment
-            rows[e, a, _NEIGHBOURS + 3] = heard / max(link_start[a + 1] - link_start[a], 1)
-            rows[e, a, _NEIGHBOURS + 4] = oldest * (1.0 / STEPS_PER_UNIT)
+            own = quad(0.0, voltage, utilisation, curtailment)
+            mean, heard, oldest, told = _listen(known, mail, e, a, step, own)
+            around = (element(mean, 1) - middle) * scale
+            _put(row, _NEIGHBOURS, quad(around, element(mean, 2), element(mean, 3), heard))
 
-            # `worst` holds the network's, the cluster's and the local pair; the row has them the other way.
-            for field in range(6):
-                value = voltage_of(worst[field], field & 1 == 1) if worst[field] else middle
-                rows[e, a, _EXTREMES + 4 - (field & 6) + (field & 1)] = (value - middle) * scale
-            for side in range(2):
-                age = age_of(worst[side], step) if worst[side] else 0
-                rows[e, a, _AGES + side] = age * (1.0 / STEPS_PER_UNIT)
-                node = node_of(worst[side]) if worst[side] else terminals[a, 0]
+            local = read(mail.own_extremes[e], 4 * a)
+            if lie and bits(local, 0):
+                local = _corrected(local, lie, step)
+            worst = larger(local, told)
+            if holding:  # Until a new route has delivered, an agent keeps the extremes that it knew.
+                worst = larger(worst, read(held[e], 4 * a))
+            elif len(known.rerouting):
+                write(held[e], 4 * a, worst)
+            near = (voltages_of(local, middle) - middle) * scale
+            far = (voltages_of(worst, middle) - middle) * scale
+            _put(row, _EXTREMES - 1, quad(oldest, element(near, 0), element(near, 1), 0.0))
+            _put(row, _EXTREMES + 2, quad(element(far, 2), element(far, 3), element(far, 0), element(far, 1)))
+            highest, lowest = bits(worst, 0), bits(worst, 1)
+            _put(row, _AGES - 1, quad(element(far, 1), _age(highest, step), _age(lowest, step), meter_age))
+            for side, extreme in enumerate((highest, lowest)):
+                node = node_of(extreme) if extreme else known.terminals[a, 0]
                 if node != places[e, a, side]:
                     places[e, a, side] = node
-                    for part in range(2):
-                        rows[e, a, _PLACES + 4 * side + part] = 0.0
-                        rows[e, a, _PLACES + 4 * side + 2 + part] = rise[node, part]
-                    for channel in range(terminals.shape[1]):
-                        terminal = terminals[a, channel]
-                        meeting = (
-                            -1
-                            if terminal < 0
-                            else meeting_node(paths.parent, paths.top, paths.depth, terminal, node)
-                        )
-                        if meeting >= 0:
-                            for part in range(2):
-                                column = _PLACES + 4 * side + part
-                                share = impedance[meeting, part] / impedance[paths.junction[node], part]
-                                rows[e, a, column] = max(rows[e, a, column], share)
-            rows[e, a, _AGES + 2] = (step - metered_step[e]) / known.meter_steps
-            for column in range(_PLACES):
-                rows[e, a, column] = min(max(rows[e, a, column], LOW[column]), HIGH[column])
+                    write(row, _PLACES + 4 * side, _place(known, paths, a, node))
+
+
+@inlined
+def _put(row: Floats32, column: int, values: Vector) -> None:
+    """Clip and write four columns."""
+    write(row, column, smaller(read(HIGH, column), larger(read(LOW, column), values)))
+
+
+@inlined
+def _age(extreme: int, step: int) -> float:
+    return age_of(extreme, step) * _PER_STEP if extreme else 0.0
+
+
+@inlined
+def _listen(
+    known: _Knowledge, mail: Mail, e: int, agent: int, step: int, own: Vector
+) -> tuple[Vector, float, float, Vector]:
+    """The mean of the neighbours' summaries, the share heard, the oldest one's age, and their worst extremes.
+
+    Where nothing is known, the agent's `own` value stands in, which pulls it nowhere.
+    """
+    first, last = known.link_start[agent], known.link_start[agent + 1]
+    total = count = worst = like(own, 0.0)
+    heard = oldest = 0
+    for position in range(first, last):
+        link = known.links[position]
+        if mail.heard_step[e, link] == NEVER:
+            continue
+        heard += 1
+        oldest = max(oldest, step - mail.heard_step[e, link] + known.link_lag[link])
+        worst = larger(worst, read(mail.extremes[e], 4 * link))
+        summary = read(mail.reports[e], link * REPORT_FIELDS + SUMMARY)
+        if not known.inside[link]:
+            summary = summary + quad(0.0, np.nan, 0.0, 0.0)
+        total = total + if_equal(summary, summary, summary, 0.0)
+        count = count + if_equal(summary, summary, 1.0, 0.0)
+    mean = if_above(count, 0.0, total / count, own)
+    return mean, heard / max(np.int64(last - first), 1), oldest * _PER_STEP, worst
+
+
+@kernel
+def _corrected(local: Vector, lie_pu: float, step: int) -> Vector:
+    """A faulty agent's extremes as it saw them itself."""
+    seen = voltages_of(local, 0.0) - lie_pu
+    high = np.int64(pack(element(seen, 0), False, step, node_of(bits(local, 0)))).view(np.float64)
+    low = np.int64(pack(element(seen, 1), True, step, node_of(bits(local, 1)))).view(np.float64)
+    return quad(high, low, high, low)
+
+
+@inlined
+def _place(known: _Knowledge, paths: Paths, agent: int, node: int) -> Vector:
+    """The shares of resistance and reactance that an agent has with a node, and the node's two rises."""
+    impedance, junction, r, x = paths.impedance_pu, paths.junction[node], 0.0, 0.0
+    for channel in range(known.terminals.shape[1]):
+        terminal = known.terminals[agent, channel]
+        meeting = -1 if terminal < 0 else meeting_node(paths.parent, paths.top, paths.depth, terminal, node)
+        if meeting >= 0:
+            r, x = max(r, impedance[meeting, 0]), max(x, impedance[meeting, 1])
+    if r:
+        r, x = r / impedance[junction, 0], x / impedance[junction, 1]
+    return quad(r, x, known.node_rise[node, 0], known.node_rise[node, 1])

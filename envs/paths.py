@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from feedergym.envs.comms.inference import feeding_order
+from feedergym.envs.compiled.kernels import inlined
 from feedergym.envs.grid.arrays import Floats, Ints
 from feedergym.envs.grid.network import Network
 
@@ -52,7 +52,7 @@ def source_paths(network: Network, terminals: Ints) -> Paths:
     return Paths(network.nodes.parent, np.array(top), np.array(depth), np.array(junction), impedance)
 
 
-@njit(cache=True, nogil=True)
+@inlined
 def meeting_node(parent: Ints, top: Ints, depth: Ints, first: int, second: int) -> int:
     """The last node that both nodes' paths from the source share; -1 on different phases or sources."""
     while top[first] != top[second]:

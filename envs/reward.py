@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from feedergym.envs.compiled.kernels import kernel
 from feedergym.envs.grid.arrays import Floats, Ints, Mask
 from feedergym.envs.grid.engine import Solution
 from feedergym.envs.inverters import Fleet
@@ -75,7 +75,7 @@ class Scoring(NamedTuple):
         return float(self.weights @ _GREATEST_COSTS)
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def score(
     scoring: Scoring,
     solution: Solution,

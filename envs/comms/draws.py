@@ -3,10 +3,11 @@
 import math
 
 import numpy as np
-from numba import njit
+
+from feedergym.envs.compiled.kernels import inlined
 
 
-@njit(cache=True, nogil=True)
+@inlined
 def uniform(key: int, step: int, index: int) -> float:
     """Uniform in [0, 1), from the SplitMix64 finaliser."""
     bits = np.uint64(key) + np.uint64((step << 32) + index) * np.uint64(0x9E3779B97F4A7C15)
@@ -15,7 +16,7 @@ def uniform(key: int, step: int, index: int) -> float:
     return float((bits ^ (bits >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53
 
 
-@njit(cache=True, nogil=True)
+@inlined
 def normal(key: int, step: int, index: int) -> float:
     """Standard normal, by the Box-Muller transform."""
     radius = math.sqrt(-2.0 * math.log(1.0 - uniform(key, step, 2 * index)))

@@ -3,8 +3,8 @@
 from typing import Literal, NamedTuple
 
 import numpy as np
-from numba import njit
 
+from feedergym.envs.compiled.kernels import inlined
 from feedergym.envs.grid.arrays import Floats, Ints
 from feedergym.envs.grid.network import Network
 
@@ -107,7 +107,7 @@ def _heaviest(mix: _Mix, count: int) -> list[tuple[int, float]]:
     return sorted(mix.items(), key=lambda item: -item[1])[:count]
 
 
-@njit(cache=True, nogil=True)
+@inlined
 def ratio_weight(node_pu: float, first_pu: float, second_pu: float, fallback: float) -> float:
     """The second sensor's weight in the paper's ratio form, from three simultaneous readings.
 

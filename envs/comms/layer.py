@@ -2,9 +2,20 @@
 
 import numpy as np
 
-from feedergym.envs.comms.messages import NEVER, REACTIVE_UTILISATION, REPORT_FIELDS, Mail, exchange
-from feedergym.envs.comms.meters import Readings, sense
+from feedergym.envs.comms.mail import (
+    CURTAILMENT,
+    NEVER,
+    REACTIVE_UTILISATION,
+    REPORT_FIELDS,
+    Desk,
+    Mail,
+    Wiring,
+)
+from feedergym.envs.comms.messages import exchange
+from feedergym.envs.comms.meters import Readings, Watch, sense
 from feedergym.envs.comms.plan import Plan
+from feedergym.envs.comms.routes import Routes, Timing
+from feedergym.envs.compiled.kernels import kernel
 from feedergym.envs.grid.arrays import Floats, Ints, Mask
 
 
@@ -22,7 +33,7 @@ class Layer:
         self.mail = Mail(
             key=np.zeros(batch, dtype=np.int64),
             report=np.zeros((batch, stations, REPORT_FIELDS)),
-            own_extremes=np.zeros((batch, stations, 2), dtype=np.int64),
+            own_extremes=np.zeros((batch, stations, 4), dtype=np.int64),
             report_queue=np.zeros((batch, plan.wiring.report_slot[-1], REPORT_FIELDS)),
             extreme_queue=np.zeros((batch, plan.wiring.extreme_slot[-1], 4), dtype=np.int64),
             reports=np.zeros((batch, links, REPORT_FIELDS)),
@@ -38,6 +49,7 @@ class Layer:
             error_pu=np.zeros(batch),
             allowance_pu=np.zeros((0, 0, 2)) if allowance_pu is None else allowance_pu,
         )
+        self._desk = Desk.of(stations, links, len(plan.watch.feed_link))
 
     def reset(self, keys: Ints, voltage_pu: Floats, episodes: Mask) -> None:
         """Start episodes as if these voltages had stood, with idle inverters, for as long as news travels."""
@@ -49,11 +61,8 @@ class Layer:
             counts[episodes] = 0
         mail.heard_step[episodes] = NEVER
         mail.report[episodes, : plan.stations.agents, REACTIVE_UTILISATION:] = 0
-        steps = np.zeros(len(episodes), dtype=np.int64)
-        sense(plan.watch, self.readings, mail, voltage_pu, steps, episodes)
         longest = max(plan.routes.reach_steps.max(), plan.timing.fast_steps, plan.timing.slow_steps)
-        for step in range(1 - longest, 1):
-            exchange(plan.wiring, plan.routes, plan.timing, mail, steps + step, episodes, True)
+        _start(*self._parts(), voltage_pu, int(longest), episodes)
         mail.delivered[episodes] = 0
 
     def step(self, setpoints: Floats, voltage_pu: Floats, steps: Ints, episodes: Mask) -> None:
@@ -62,7 +71,34 @@ class Layer:
         Args:
             setpoints: (batch, agents, 2) The reactive utilisation and curtailment that each agent announces.
         """
+        _step(*self._parts(), setpoints, voltage_pu, steps, episodes)
+
+    def _parts(self) -> tuple[Wiring, Routes, Timing, Watch, Mail, Desk, Readings]:
         plan = self.plan
-        self.mail.report[:, : plan.stations.agents, REACTIVE_UTILISATION:] = setpoints
-        exchange(plan.wiring, plan.routes, plan.timing, self.mail, steps, episodes, False)
-        sense(plan.watch, self.readings, self.mail, voltage_pu, steps, episodes)
+        return plan.wiring, plan.routes, plan.timing, plan.watch, self.mail, self._desk, self.readings
+
+
+@kernel
+def _start(
+    wiring: Wiring, routes: Routes, time: Timing, watch: Watch, mail: Mail, desk: Desk, readings: Readings,
+    voltage_pu: Floats, steps: int, episodes: Mask,
+) -> None:  # fmt: skip
+    for e in range(len(episodes)):
+        if episodes[e]:
+            sense(watch, readings, mail, desk.change_pu, voltage_pu[e], e, np.int64(0))
+            for step in range(1 - steps, 1):
+                exchange(wiring, routes, time, mail, desk, e, step, np.bool_(True))
+
+
+@kernel
+def _step(
+    wiring: Wiring, routes: Routes, time: Timing, watch: Watch, mail: Mail, desk: Desk, readings: Readings,
+    setpoints: Floats, voltage_pu: Floats, steps: Ints, episodes: Mask,
+) -> None:  # fmt: skip
+    for e in range(len(episodes)):
+        if episodes[e]:
+            for agent in range(wiring.agents):
+                mail.report[e, agent, REACTIVE_UTILISATION] = setpoints[e, agent, 0]
+                mail.report[e, agent, CURTAILMENT] = setpoints[e, agent, 1]
+            exchange(wiring, routes, time, mail, desk, e, steps[e], np.bool_(False))
+            sense(watch, readings, mail, desk.change_pu, voltage_pu[e], e, steps[e])

@@ -3,14 +3,16 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from feedergym.envs.comms.draws import normal
 from feedergym.envs.comms.extremes import pack
 from feedergym.envs.comms.inference import ratio_weight
-from feedergym.envs.comms.messages import VOLTAGE, Mail
+from feedergym.envs.comms.mail import VOLTAGE, Mail
 from feedergym.envs.comms.stations import CHANNELS
-from feedergym.envs.grid.arrays import Floats, Indices, Ints, Mask
+from feedergym.envs.compiled.kernels import inlined, kernel
+from feedergym.envs.compiled.quads import quad
+from feedergym.envs.compiled.simd import element, fnma, if_above, larger, like
+from feedergym.envs.grid.arrays import Floats, Indices, Ints
 
 EXCUSED_MARGIN_PU = 0.007
 """How far inside the limit an excused node is reported while it stands at its voltage without PV."""
@@ -66,7 +68,7 @@ class Readings(NamedTuple):
     allowance_pu: Floats
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@inlined
 def _excused(allowance_pu: float, room_pu: float) -> float:
     """The allowance now. That of a node which is within limits without PV fades to nothing at the limit."""
     if not 0 < allowance_pu < EXCUSED_MARGIN_PU:
@@ -74,78 +76,99 @@ def _excused(allowance_pu: float, room_pu: float) -> float:
     return allowance_pu * min(max(room_pu / (EXCUSED_MARGIN_PU - allowance_pu), 0.0), 1.0)
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel
 def sense(
-    watch: Watch, readings: Readings, mail: Mail, voltage_pu: Floats, steps: Ints, episodes: Mask
+    watch: Watch, readings: Readings, mail: Mail, change: Floats, truth: Floats, e: int, step: int
 ) -> None:
-    """Read sensors and due meters, infer the watched nodes, and leave each station's report in `mail`."""
-    channels, feed_start, feed_link = watch.channels, watch.feed_start, watch.feed_link
-    feed_channel, feed_node, entry_start = watch.feed_channel, watch.feed_node, watch.entry_start
-    entry_node, feeds, weights = watch.entry_node, watch.entry_feeds, watch.entry_weights
-    allowance, noise = watch.entry_allowance, watch.noise_pu
-    v_min, v_max = watch.limits_pu
-    excuses = watch.excuses or len(readings.allowance_pu) > 0
-    change = np.zeros(len(feed_link))
-    for episode in range(len(episodes)):
-        if not episodes[episode]:
-            continue
-        step, key, truth = steps[episode], mail.key[episode], voltage_pu[episode]
-        metered, pending = readings.metered[episode], readings.pending[episode]
-        report, reports, own = mail.report[episode], mail.reports[episode], mail.own_extremes[episode]
-        if len(readings.allowance_pu):
-            allowance = readings.allowance_pu[episode]
-        sent = step - watch.meter_delay_steps
-        if sent > 0 and sent % watch.meter_steps == 0:
-            readings.metered_step[episode] = sent
-            for node in range(len(truth)):
-                metered[node] = pending[node]
-        if step % watch.meter_steps == 0:
-            into = pending if step else metered
-            for node in range(len(truth)):
-                into[node] = truth[node] + (noise * normal(key ^ 0x5555, step, node) if noise else 0.0)
+    """Read episode `e`'s sensors and due meters, infer the watched nodes, and leave the reports in `mail`."""
+    _read_meters(watch, readings, truth, mail.key[e], e, step)
+    _read_sensors(watch, readings.metered[e], mail, change, truth, e, step)
+    if watch.ratio_form or watch.excuses or len(readings.allowance_pu):
+        _infer(watch, readings, mail, change, truth, e, step, True)
+    else:
+        _infer(watch, readings, mail, change, truth, e, step, False)
 
-        error = 0.0
-        for station in range(len(channels)):
-            total = moved = count = 0.0
-            for channel in range(CHANNELS):
-                node = channels[station, channel]
-                if node >= 0:
-                    value = truth[node]
-                    if noise:
-                        value += noise * normal(key ^ 0xAAAA, step, station * CHANNELS + channel)
-                    report[station, channel] = value
-                    total, moved, count = total + value, moved + value - metered[node], count + 1.0
-            report[station, VOLTAGE] = total / count
 
-            for feed in range(feed_start[station], feed_start[station + 1]):
-                link, channel = feed_link[feed], feed_channel[feed]
-                value = report[station, channel] if link < 0 else reports[link, channel]
-                # A silent sensor is taken to have moved as this station has.
-                change[feed] = moved / count if np.isnan(value) else value - metered[feed_node[feed]]
+@inlined
+def _read_meters(watch: Watch, readings: Readings, truth: Floats, key: int, e: int, step: int) -> None:
+    metered, pending, noise = readings.metered[e], readings.pending[e], watch.noise_pu
+    sent = step - watch.meter_delay_steps
+    if sent > 0 and sent % watch.meter_steps == 0:
+        readings.metered_step[e] = sent
+        for node in range(len(truth)):
+            metered[node] = pending[node]
+    if step % watch.meter_steps == 0:
+        into = pending if step else metered
+        for node in range(len(truth)):
+            into[node] = truth[node] + (noise * normal(key ^ 0x5555, step, node) if noise else 0.0)
 
-            high, low, high_node, low_node = -np.inf, np.inf, 0, 0
-            for entry in range(entry_start[station], entry_start[station + 1]):
-                node, a, b, c = entry_node[entry], feeds[entry, 0], feeds[entry, 1], feeds[entry, 2]
-                first, second, third = weights[entry, 0], weights[entry, 1], weights[entry, 2]
-                if watch.ratio_form and second > 0:
-                    second = ratio_weight(metered[node], metered[feed_node[a]], metered[feed_node[b]], second)
-                    first, third = 1.0 - second, 0.0
-                value = metered[node] + first * change[a] + second * change[b] + third * change[c]
-                error = max(error, abs(value - truth[node]))
-                as_high = as_low = value
-                if excuses:
-                    as_high -= _excused(allowance[entry, 0], v_max - value)
-                    as_low += _excused(allowance[entry, 1], value - v_min)
-                if as_high > high:
-                    high, high_node = as_high, node
-                if as_low < low:
-                    low, low_node = as_low, node
 
-            offset = readings.false_offset_pu[episode, station]
-            if offset:
-                for field in range(VOLTAGE + 1):
-                    report[station, field] += offset
-            if entry_start[station + 1] > entry_start[station]:
-                own[station, 0] = pack(high + offset, False, step, high_node)
-                own[station, 1] = pack(low + offset, True, step, low_node)
-        readings.error_pu[episode] = error
+@kernel
+def _read_sensors(
+    watch: Watch, metered: Floats, mail: Mail, change: Floats, truth: Floats, e: int, step: int
+) -> None:
+    """Fill in each station's report, and the change of each of its feeds."""
+    channels, noise, report, reports = watch.channels, watch.noise_pu, mail.report[e], mail.reports[e]
+    for station in range(len(channels)):
+        total = moved = count = 0.0
+        for channel in range(CHANNELS):
+            if channels[station, channel] >= 0:
+                node = np.uint64(channels[station, channel])
+                value = truth[node]
+                if noise:
+                    value += noise * normal(mail.key[e] ^ 0xAAAA, step, station * CHANNELS + channel)
+                report[station, channel] = value
+                total, moved, count = total + value, moved + value - metered[node], count + 1.0
+        report[station, VOLTAGE] = total / count
+        for feed in range(watch.feed_start[station], watch.feed_start[station + 1]):
+            link, channel = watch.feed_link[feed], watch.feed_channel[feed]
+            value = report[station, channel] if link < 0 else reports[np.uint64(link), channel]
+            # A silent sensor is taken to have moved as this station has.
+            change[feed] = moved / count if np.isnan(value) else value - metered[watch.feed_node[feed]]
+
+
+@inlined
+def _infer(
+    watch: Watch,
+    readings: Readings,
+    mail: Mail,
+    change: Floats,
+    truth: Floats,
+    e: int,
+    step: int,
+    adjusted: bool,
+) -> None:
+    """Find each station's extremes. Unless `adjusted`, the ratio form and allowances are compiled away."""
+    feeds, weights, metered = watch.entry_feeds, watch.entry_weights, readings.metered[e]
+    allowance = readings.allowance_pu[e] if len(readings.allowance_pu) else watch.entry_allowance
+    (v_min, v_max), own = watch.limits_pu, mail.own_extremes[e]
+    signs = quad(1.0, -1.0, 1.0, -1.0)  # With its negative beside a value, one comparison serves both ends.
+    error = like(signs, 0.0)
+    for station in range(len(own)):
+        worst, places = like(signs, -np.inf), like(signs, 0.0)
+        for entry in range(watch.entry_start[station], watch.entry_start[station + 1]):
+            node, a, b, c = watch.entry_node[entry], feeds[entry, 0], feeds[entry, 1], feeds[entry, 2]
+            first, second, third = weights[entry, 0], weights[entry, 1], weights[entry, 2]
+            if adjusted and watch.ratio_form and second > 0:
+                at_a, at_b = metered[watch.feed_node[a]], metered[watch.feed_node[b]]
+                second = ratio_weight(metered[node], at_a, at_b, second)
+                first, third = 1.0 - second, 0.0
+            value = metered[node] + first * change[a] + second * change[b] + third * change[c]
+            both = value * signs
+            error = larger(fnma(truth[node], signs, both), error)
+            if adjusted:
+                high = _excused(allowance[entry, 0], v_max - value)
+                low = _excused(allowance[entry, 1], value - v_min)
+                both = both - quad(high, low, high, low)
+            worst, places = larger(both, worst), if_above(both, worst, float(node), places)
+
+        offset = readings.false_offset_pu[e, station]
+        if offset:
+            for field in range(VOLTAGE + 1):
+                mail.report[e, station, field] += offset
+        if watch.entry_start[station + 1] > watch.entry_start[station]:
+            for side in range(2):
+                voltage = element(worst * signs, side) + offset
+                extreme = pack(voltage, side == 1, step, int(element(places, side)))
+                own[station, side] = own[station, side + 2] = extreme
+    readings.error_pu[e] = max(element(error, 0), element(error, 1))

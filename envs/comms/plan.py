@@ -6,13 +6,13 @@ import numpy as np
 
 from feedergym.envs.comms.clusters import Clusters, partition
 from feedergym.envs.comms.inference import SOURCES, interpolation
-from feedergym.envs.comms.links import Links, connect
-from feedergym.envs.comms.messages import Wiring
+from feedergym.envs.comms.links import INSIDE, Links, connect
+from feedergym.envs.comms.mail import Wiring
 from feedergym.envs.comms.meters import Watch
 from feedergym.envs.comms.routes import Routes, Timing, plan_routes, timing, whole
 from feedergym.envs.comms.settings import Communication, Sensing
 from feedergym.envs.comms.stations import CHANNELS, Stations, place_stations
-from feedergym.envs.grid.arrays import Floats, Ints, Mask, indices
+from feedergym.envs.grid.arrays import Floats, Indices, Ints, Mask, indices
 from feedergym.envs.grid.engine import Circuit
 from feedergym.envs.grid.network import Network
 
@@ -89,13 +89,18 @@ def make_plan(
         float(communication.packet_loss),
         indices(links.sender),
         indices(links.receiver),
-        links.kind,
+        links.kind == INSIDE,
         links.slow,
-        report_slot=indices(np.append(0, np.where(links.slow, time.slow_steps, time.fast_steps).cumsum())),
-        extreme_slot=indices(np.append(0, np.where(links.slow, time.slow_ticks, time.fast_ticks).cumsum())),
+        to_others=indices(np.flatnonzero(links.receiver >= stations.agents)),
+        report_slot=_slots(np.where(links.slow, time.slow_steps, time.fast_steps)),
+        extreme_slot=_slots(np.where(links.slow, time.slow_ticks, time.fast_ticks)),
     )
     routes = plan_routes(communication, stations, clusters, links, step_s)
     return Plan(clusters, stations, links, group, time, routes, wiring, watch)
+
+
+def _slots(delay: Ints) -> Indices:
+    return indices(np.append(0, (delay - 1).cumsum()))
 
 
 def _entries(

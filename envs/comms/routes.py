@@ -34,7 +34,7 @@ class Routes(NamedTuple):
         first_step: (epochs,)
         up: (epochs, links) Whether the link delivers.
         relays: (epochs, links) Whether it is in the relay tree.
-        start, incoming: Station *s* hears the relay links ``incoming[e, start[e, s]:start[e, s + 1]]``.
+        tree_start, tree: ``tree[tree_start[e]:tree_start[e + 1]]`` has the even one of each pair of those.
         reach_steps: (stations,) Longest delay from any station to this one when all links are up.
         rerouting: (changes, 2) First and last step in which a new tree has not yet delivered everything.
     """
@@ -42,8 +42,8 @@ class Routes(NamedTuple):
     first_step: Ints
     up: Mask
     relays: Mask
-    start: Indices
-    incoming: Indices
+    tree_start: Indices
+    tree: Indices
     reach_steps: Ints
     rerouting: Ints
 
@@ -95,11 +95,7 @@ def plan_routes(
             for step in first_step
         ]
     )
-    start = np.zeros((len(first_step), len(stations) + 1), dtype=np.int64)
-    incoming = np.zeros((len(first_step), relays.sum(axis=1).max()), dtype=np.int64)
-    for epoch, tree in enumerate(map(np.flatnonzero, relays)):
-        start[epoch, 1:] = np.bincount(links.receiver[tree], minlength=len(stations)).cumsum()
-        incoming[epoch, : len(tree)] = tree[np.argsort(links.receiver[tree], kind="stable")]
+    tree_start, tree = np.append(0, relays[:, ::2].sum(axis=1).cumsum()), 2 * np.nonzero(relays[:, ::2])[1]
 
     def reach_steps(epoch: int) -> Ints:
         farthest = _eccentricity(_graph(len(stations), links, ticks, relays[epoch]))
@@ -113,7 +109,7 @@ def plan_routes(
     ]
     up = np.array([working(step, 0) for step in first_step])
     windows = np.array(rerouting, dtype=np.int64).reshape(-1, 2)
-    return Routes(first_step, up, relays, indices(start), indices(incoming), reach_steps(0), windows)
+    return Routes(first_step, up, relays, indices(tree_start), indices(tree), reach_steps(0), windows)
 
 
 def _graph(size: int, links: Links, ticks: Floats, used: Mask) -> csr_array:

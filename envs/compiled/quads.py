@@ -5,8 +5,8 @@ from typing import Any
 from llvmlite import ir
 from numba.core import types
 
-from feedergym.envs.compiled.kernels import intrinsic
-from feedergym.envs.compiled.simd import INT32, VectorType, address, converted
+from feedergym.envs.compiled.kernels import inlined, intrinsic
+from feedergym.envs.compiled.simd import INT32, Vector, VectorType, address, converted
 
 _QUAD = VectorType(4)
 
@@ -61,3 +61,23 @@ def bits(_: Any, vector: Any, index: Any) -> Any:
         return builder.bitcast(builder.extract_element(*args), ir.IntType(64))
 
     return types.int64(_QUAD, types.int64), generate
+
+
+@intrinsic
+def upper_bits(_: Any, vector: Any, shift: Any) -> Any:
+    """``integer >> shift`` of each element read from an int64 table, as a float. It must fit 31 bits."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        wide = ir.VectorType(ir.IntType(64), 4)
+        shifted = builder.lshr(builder.bitcast(args[0], wide), converted(builder, args[1], wide))
+        return builder.sitofp(builder.trunc(shifted, ir.VectorType(INT32, 4)), _QUAD.llvm)
+
+    return _QUAD(_QUAD, types.int64), generate
+
+
+@inlined
+def swap(table: Any, at: int, value: Vector) -> Vector:
+    """Write a quad, and return the one that was there."""
+    old = read(table, at)
+    write(table, at, value)
+    return old

@@ -87,14 +87,15 @@ _define_operator(operator.mul, "fmul")
 _define_operator(operator.truediv, "fdiv")
 
 
-def _llvm(name: str) -> Callable[..., Any]:
+def _llvm(name: str, *assumed: str) -> Callable[..., Any]:
     """Emits a call of one of LLVM's vector functions."""
 
     def emit(builder: Any, *vectors: Any) -> Any:
         kind = vectors[0].type
         signature = ir.FunctionType(kind, [kind] * len(vectors))
         full_name = f"llvm.{name}.v{kind.count}{kind.element.intrinsic_name}"
-        return builder.call(cgutils.get_or_insert_function(builder.module, signature, full_name), vectors)
+        function = cgutils.get_or_insert_function(builder.module, signature, full_name)
+        return builder.call(function, vectors, fastmath=assumed)
 
     return emit
 
@@ -147,14 +148,14 @@ def if_equal(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 
 @intrinsic
 def larger(_: Any, a: Any, b: Any) -> Any:
-    """``a if a > b else b``."""
-    return _elementwise(lambda builder, a, b: _select(">")(builder, a, b, a, b), a, b)
+    """The maximum, of numbers that are not NaN."""
+    return _elementwise(_llvm("maxnum", "nnan"), a, b)
 
 
 @intrinsic
 def smaller(_: Any, a: Any, b: Any) -> Any:
-    """``a if a < b else b``."""
-    return _elementwise(lambda builder, a, b: _select("<")(builder, a, b, a, b), a, b)
+    """The minimum, likewise."""
+    return _elementwise(_llvm("minnum", "nnan"), a, b)
 
 
 @intrinsic

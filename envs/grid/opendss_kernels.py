@@ -2,12 +2,11 @@
 
 import math
 
-from numba import njit
-
+from feedergym.envs.compiled.kernels import kernel
 from feedergym.envs.grid.arrays import Complexes, Floats, Ints
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def share_power(p_kw: Floats, q_kvar: Floats, owner: Ints, share: Floats, leg_va: Complexes) -> None:
     """Give each leg its share of its inverter's power."""
     for leg in range(len(owner)):
@@ -15,7 +14,7 @@ def share_power(p_kw: Floats, q_kvar: Floats, owner: Ints, share: Floats, leg_va
         leg_va[leg] = complex(factor * p_kw[owner[leg]], factor * q_kvar[owner[leg]])
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def scale_loads(scale: Floats, load: Ints, nominal: Floats, power: Floats) -> int:
     """Set ``power = scale[load] * nominal``; count the changes, or give -1 if a value is not finite."""
     for i in range(len(load)):
@@ -29,7 +28,7 @@ def scale_loads(scale: Floats, load: Ints, nominal: Floats, power: Floats) -> in
     return changes
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def inject(
     voltage: Complexes,
     previous: Complexes,
@@ -66,7 +65,7 @@ def inject(
     return largest if total < 1e100 else math.inf
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def judge(voltage: Complexes, terminals: Ints, base_v: Floats, voltage_pu: Floats) -> None:
     """Set each node's ``|V[node] - V[reference]| / base``."""
     for node in range(len(base_v)):
@@ -74,7 +73,7 @@ def judge(voltage: Complexes, terminals: Ints, base_v: Floats, voltage_pu: Float
         voltage_pu[node] = math.sqrt(across.real * across.real + across.imag * across.imag) / base_v[node]
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def absorbed_kw(voltage: Complexes, terms: Ints, siemens: Complexes) -> float:
     """The sum of ``Re(conj(Va - Vb) y (Vc - Vd))`` over terms with nodes (a, b, c, d) and admittance y."""
     watts = 0.0
