@@ -4,21 +4,34 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feedergym.envs.comms.extremes import age_of, node_of, pack, voltages_of
+from feedergym.envs.comms.extremes import age_of, node_of, pack, voltage_of
 from feedergym.envs.comms.layer import Layer
-from feedergym.envs.comms.mail import NEVER, REPORT_FIELDS, SUMMARY, VOLTAGE, Mail
+from feedergym.envs.comms.mail import CURTAILMENT, NEVER, REACTIVE_UTILISATION, VOLTAGE, Mail
+from feedergym.envs.compiled import blocks
+from feedergym.envs.compiled.blocks import Block, Lanes, block_at
 from feedergym.envs.compiled.kernels import inlined, kernel
-from feedergym.envs.compiled.quads import bits, quad, read, write
-from feedergym.envs.compiled.simd import Vector, element, if_above, if_equal, larger, like, smaller
+from feedergym.envs.compiled.simd import (
+    Vector,
+    any_of,
+    element,
+    if_above,
+    if_equal,
+    larger,
+    like,
+    smaller,
+    width,
+)
+from feedergym.envs.compiled.views import View, lanes_in, rows_in
 from feedergym.envs.features import COLUMN, FEATURES, STEPS_PER_UNIT
 from feedergym.envs.grid.arrays import Floats, Floats32, Indices, Ints, Mask, indices
 from feedergym.envs.inverters import Fleet
-from feedergym.envs.paths import Paths, meeting_node, source_paths
+from feedergym.envs.paths import Paths, shared_impedance, source_paths
 from feedergym.envs.scenarios.world import World
 
 LOW = np.array([feature.low for feature in FEATURES], dtype=np.float32)
 HIGH = np.array([feature.high for feature in FEATURES], dtype=np.float32)
 
+_REMEMBERED = 2**15  # Pairs of an agent and a node whose shared impedance is kept.
 _PER_STEP = 1.0 / STEPS_PER_UNIT
 
 # Where each run of related columns begins.
@@ -38,6 +51,7 @@ class _Knowledge(NamedTuple):
     links: Indices
     link_lag: Ints
     inside: Mask
+    relays: Mask
     terminals: Ints
     rating_kva: Floats
     node_rise: Floats
@@ -45,11 +59,7 @@ class _Knowledge(NamedTuple):
 
 
 class Observer:
-    """Builds the observations of a batch. It is never given a true voltage.
-
-    Attributes:
-        rows: (batch, agents, features)
-    """
+    """Builds the observations of a batch. It is never given a true voltage."""
 
     def __init__(self, world: World, batch: int) -> None:
         plan, inverters, limits = world.plan, world.inverters, world.scenario.limits
@@ -68,14 +78,14 @@ class Observer:
         delay = np.zeros(len(peak))
         np.maximum.at(delay, group[:agents], plan.routes.reach_steps[:agents])
 
-        self.rows = np.zeros((batch, agents, len(FEATURES)), dtype=np.float32)
+        self._rows = np.zeros((batch + 1, agents, len(FEATURES)), dtype=np.float32)
         fixed = [
             np.column_stack(world.sensitivity.own(inverters.ports)) * rating[:, None] / half_band,
             (rise[terminals] * measured).sum(axis=1) / measured.sum(axis=1),
             peak[group[:agents]],
             delay[group[:agents]] / STEPS_PER_UNIT,
         ]
-        self.rows[:, :, _FIXED:] = np.clip(np.column_stack(fixed), LOW[_FIXED:], HIGH[_FIXED:])
+        self._rows[:, :, _FIXED:] = np.clip(np.column_stack(fixed), LOW[_FIXED:], HIGH[_FIXED:])
         links = np.argsort(plan.links.receiver, kind="stable")
         self._knowledge = _Knowledge(
             middle_pu=limits.v_min_pu + half_band,
@@ -85,25 +95,33 @@ class Observer:
             links=indices(links),
             link_lag=np.where(plan.links.slow, plan.timing.slow_steps, plan.timing.fast_steps),
             inside=plan.wiring.inside,
+            relays=plan.routes.relays.any(axis=0),
             terminals=np.ascontiguousarray(terminals),
             rating_kva=rating,
             node_rise=np.clip(rise, LOW[_FIXED], HIGH[_FIXED]),
             rerouting=plan.routes.rerouting,
         )
         self._paths = source_paths(world.network, terminals[terminals >= 0])
-        self._places = np.full((batch, agents, 2), -1)
-        self._held = np.zeros((batch, agents, 4), dtype=np.int64)
+        ways = 2 ** int(np.log2(np.clip(_REMEMBERED // agents, 1, 2 * len(rise))))
+        self._places = np.full((ways, 2, agents, 5), -1, dtype=np.float32)
+        self._held = blocks.zeros(batch, agents, 4)
+
+    @property
+    def rows(self) -> Floats32:
+        """(batch, agents, features)"""
+        return self._rows[:-1]
 
     def observe(self, layer: Layer, fleet: Fleet, steps: Ints, episodes: Mask) -> None:
         """Bring these episodes' rows up to date."""
         _observe(
-            self._knowledge, self._paths, layer.mail, layer.readings.metered_step,
-            layer.readings.false_offset_pu, fleet, steps, episodes, self._places, self._held, self.rows,
+            layer.lanes, self._knowledge, self._paths, layer.mail, layer.readings.metered_step,
+            layer.readings.false_offset_pu, fleet, steps, episodes, self._places, self._held, self._rows,
         )  # fmt: skip
 
 
 @kernel
 def _observe(
+    lanes: Lanes,
     known: _Knowledge,
     paths: Paths,
     mail: Mail,
@@ -112,110 +130,141 @@ def _observe(
     fleet: Fleet,
     steps: Ints,
     episodes: Mask,
-    places: Ints,
-    held: Ints,
+    places: Floats32,
+    held: Floats,
     rows: Floats32,
 ) -> None:
-    middle, scale = known.middle_pu, 1.0 / known.half_band_pu
-    for e in range(len(episodes)):
-        if not episodes[e]:
+    for number in range(len(held)):
+        block = block_at(lanes, number, steps, episodes)
+        if not any_of(block.active):
             continue
-        step, holding = steps[e], False
+        step, out, holding = block.step, rows_in(rows, block.target), like(block.step, 0.0)
         for change in range(len(known.rerouting)):
-            holding |= known.rerouting[change, 0] <= step <= known.rerouting[change, 1]
-        meter_age = (step - metered_step[e]) / known.meter_steps
+            first, last = float(known.rerouting[change, 0]), float(known.rerouting[change, 1])
+            holding = if_above(first, step, holding, if_above(step, last, holding, 1.0))
+        meter_age = (step - rows_in(metered_step, block.episode)[0]) / float(known.meter_steps)
         for a in range(rows.shape[1]):
-            lie = false_offset_pu[e, a]  # It misleads the others, but not the agent itself.
-            row, voltage, per_rating = rows[e, a], mail.report[e, a, VOLTAGE] - lie, 1.0 / known.rating_kva[a]
-            utilisation, curtailment = fleet.setpoints[e, a, 0], fleet.setpoints[e, a, 1]
-            available, change = fleet.available_kw[e, a], fleet.available_change_kw[e, a]
-            first = quad(voltage - middle, available, change, fleet.p_kw[e, a])
-            _put(row, _OWN, first * quad(scale, per_rating, per_rating, per_rating))
-            reactive, limit = fleet.q_kvar[e, a] * per_rating, fleet.reactive_limit_kvar[e, a] * per_rating
-            _put(row, _OWN + 4, quad(reactive, limit, utilisation, curtailment))
-
-            own = quad(0.0, voltage, utilisation, curtailment)
-            mean, heard, oldest, told = _listen(known, mail, e, a, step, own)
-            around = (element(mean, 1) - middle) * scale
-            _put(row, _NEIGHBOURS, quad(around, element(mean, 2), element(mean, 3), heard))
-
-            local = read(mail.own_extremes[e], 4 * a)
-            if lie and bits(local, 0):
-                local = _corrected(local, lie, step)
-            worst = larger(local, told)
-            if holding:  # Until a new route has delivered, an agent keeps the extremes that it knew.
-                worst = larger(worst, read(held[e], 4 * a))
-            elif len(known.rerouting):
-                write(held[e], 4 * a, worst)
-            near = (voltages_of(local, middle) - middle) * scale
-            far = (voltages_of(worst, middle) - middle) * scale
-            _put(row, _EXTREMES - 1, quad(oldest, element(near, 0), element(near, 1), 0.0))
-            _put(row, _EXTREMES + 2, quad(element(far, 2), element(far, 3), element(far, 0), element(far, 1)))
-            highest, lowest = bits(worst, 0), bits(worst, 1)
-            _put(row, _AGES - 1, quad(element(far, 1), _age(highest, step), _age(lowest, step), meter_age))
+            lie = rows_in(false_offset_pu, block.episode)[
+                a
+            ]  # It misleads the others, but not the agent itself.
+            voltage = lanes_in(mail.report[number], block.active)[a, VOLTAGE] - lie
+            _own(known, fleet, block, a, voltage, out)
+            _neighbours(known, mail, block, a, voltage, out)
+            highest, lowest = _extremes(known, mail, block, a, lie, holding, held[number], out)
             for side, extreme in enumerate((highest, lowest)):
-                node = node_of(extreme) if extreme else known.terminals[a, 0]
-                if node != places[e, a, side]:
-                    places[e, a, side] = node
-                    write(row, _PLACES + 4 * side, _place(known, paths, a, node))
+                _put(out, a, _AGES + side, if_above(extreme, 0.0, age_of(extreme, step) * _PER_STEP, 0.0))
+                node = if_above(extreme, 0.0, node_of(extreme), float(known.terminals[a, 0]))
+                _place(known, paths, places, block, a, side, node, rows)
+            _put(out, a, _AGES + 2, meter_age)
 
 
 @inlined
-def _put(row: Floats32, column: int, values: Vector) -> None:
-    """Clip and write four columns."""
-    write(row, column, smaller(read(HIGH, column), larger(read(LOW, column), values)))
+def _put(out: View, agent: int, column: int, value: Vector) -> None:
+    out[agent, column] = smaller(larger(value, LOW[column]), HIGH[column])
 
 
 @inlined
-def _age(extreme: int, step: int) -> float:
-    return age_of(extreme, step) * _PER_STEP if extreme else 0.0
+def _in_band(known: _Knowledge, voltage_pu: Vector) -> Vector:
+    return (voltage_pu - known.middle_pu) * (1.0 / known.half_band_pu)
 
 
 @inlined
-def _listen(
-    known: _Knowledge, mail: Mail, e: int, agent: int, step: int, own: Vector
-) -> tuple[Vector, float, float, Vector]:
-    """The mean of the neighbours' summaries, the share heard, the oldest one's age, and their worst extremes.
+def _own(known: _Knowledge, fleet: Fleet, block: Block, a: int, voltage: Vector, out: View) -> None:
+    per_rating, setpoints = 1.0 / known.rating_kva[a], rows_in(fleet.setpoints, block.episode)
+    _put(out, a, _OWN, _in_band(known, voltage))
+    _put(out, a, _OWN + 1, rows_in(fleet.available_kw, block.episode)[a] * per_rating)
+    _put(out, a, _OWN + 2, rows_in(fleet.available_change_kw, block.episode)[a] * per_rating)
+    _put(out, a, _OWN + 3, rows_in(fleet.p_kw, block.episode)[a] * per_rating)
+    _put(out, a, _OWN + 4, rows_in(fleet.q_kvar, block.episode)[a] * per_rating)
+    _put(out, a, _OWN + 5, rows_in(fleet.reactive_limit_kvar, block.episode)[a] * per_rating)
+    _put(out, a, _OWN + 6, setpoints[a, 0])
+    _put(out, a, _OWN + 7, setpoints[a, 1])
 
-    Where nothing is known, the agent's `own` value stands in, which pulls it nowhere.
-    """
-    first, last = known.link_start[agent], known.link_start[agent + 1]
-    total = count = worst = like(own, 0.0)
-    heard = oldest = 0
+
+@inlined
+def _tally(total: Vector, count: Vector, said: Vector) -> tuple[Vector, Vector]:
+    return total + if_equal(said, said, said, 0.0), count + if_equal(said, said, 1.0, 0.0)
+
+
+@inlined
+def _mean(total: Vector, count: Vector, own: Vector) -> Vector:
+    """Where nothing is known, the agent's own value stands in, which pulls it nowhere."""
+    return if_above(count, 0.0, total / count, own)
+
+
+@inlined
+def _neighbours(known: _Knowledge, mail: Mail, block: Block, a: int, voltage: Vector, out: View) -> None:
+    report, reports = (
+        lanes_in(mail.report[block.number], block.active),
+        lanes_in(mail.reports[block.number], block.active),
+    )
+    first, last = known.link_start[a], known.link_start[a + 1]
+    heard = oldest = zero = like(voltage, 0.0)
+    voltages = utilisations = curtailments = zero, zero
     for position in range(first, last):
         link = known.links[position]
-        if mail.heard_step[e, link] == NEVER:
-            continue
-        heard += 1
-        oldest = max(oldest, step - mail.heard_step[e, link] + known.link_lag[link])
-        worst = larger(worst, read(mail.extremes[e], 4 * link))
-        summary = read(mail.reports[e], link * REPORT_FIELDS + SUMMARY)
-        if not known.inside[link]:
-            summary = summary + quad(0.0, np.nan, 0.0, 0.0)
-        total = total + if_equal(summary, summary, summary, 0.0)
-        count = count + if_equal(summary, summary, 1.0, 0.0)
-    mean = if_above(count, 0.0, total / count, own)
-    return mean, heard / max(np.int64(last - first), 1), oldest * _PER_STEP, worst
-
-
-@kernel
-def _corrected(local: Vector, lie_pu: float, step: int) -> Vector:
-    """A faulty agent's extremes as it saw them itself."""
-    seen = voltages_of(local, 0.0) - lie_pu
-    high = np.int64(pack(element(seen, 0), False, step, node_of(bits(local, 0)))).view(np.float64)
-    low = np.int64(pack(element(seen, 1), True, step, node_of(bits(local, 1)))).view(np.float64)
-    return quad(high, low, high, low)
+        if known.inside[link]:
+            voltages = _tally(voltages[0], voltages[1], reports[link, VOLTAGE])
+        utilisations = _tally(utilisations[0], utilisations[1], reports[link, REACTIVE_UTILISATION])
+        curtailments = _tally(curtailments[0], curtailments[1], reports[link, CURTAILMENT])
+        when = lanes_in(mail.heard_step[block.number], block.active)[link]
+        heard = heard + if_above(when, NEVER, 1.0, 0.0)
+        oldest = larger(oldest, if_above(when, NEVER, block.step - when + float(known.link_lag[link]), 0.0))
+    _put(out, a, _NEIGHBOURS, _in_band(known, _mean(voltages[0], voltages[1], voltage)))
+    _put(out, a, _NEIGHBOURS + 1, _mean(utilisations[0], utilisations[1], report[a, REACTIVE_UTILISATION]))
+    _put(out, a, _NEIGHBOURS + 2, _mean(curtailments[0], curtailments[1], report[a, CURTAILMENT]))
+    _put(out, a, _NEIGHBOURS + 3, heard / max(float(last - first), 1.0))
+    _put(out, a, _NEIGHBOURS + 4, oldest * _PER_STEP)
 
 
 @inlined
-def _place(known: _Knowledge, paths: Paths, agent: int, node: int) -> Vector:
-    """The shares of resistance and reactance that an agent has with a node, and the node's two rises."""
-    impedance, junction, r, x = paths.impedance_pu, paths.junction[node], 0.0, 0.0
-    for channel in range(known.terminals.shape[1]):
-        terminal = known.terminals[agent, channel]
-        meeting = -1 if terminal < 0 else meeting_node(paths.parent, paths.top, paths.depth, terminal, node)
-        if meeting >= 0:
-            r, x = max(r, impedance[meeting, 0]), max(x, impedance[meeting, 1])
-    if r:
-        r, x = r / impedance[junction, 0], x / impedance[junction, 1]
-    return quad(r, x, known.node_rise[node, 0], known.node_rise[node, 1])
+def _extremes(
+    known: _Knowledge, mail: Mail, block: Block, a: int, lie: Vector, holding: Vector, held: Floats, out: View
+) -> tuple[Vector, Vector]:
+    """Write the local, cluster and network extremes, and return the network's."""
+    own, told = (
+        lanes_in(mail.own_extremes[block.number], block.active),
+        lanes_in(mail.extremes[block.number], block.active),
+    )
+    highest = lowest = lie
+    for side in range(2):
+        low, local = side == 1, own[a, side]
+        if any_of(lie):
+            seen = pack(voltage_of(local, low) - lie, low, block.step, node_of(local))
+            local = if_equal(lie, 0.0, local, if_above(local, 0.0, seen, local))
+        network = cluster = local
+        for position in range(known.link_start[a], known.link_start[a + 1]):
+            link = known.links[position]
+            if known.relays[link]:
+                network, cluster = larger(network, told[link, side]), larger(cluster, told[link, 2 + side])
+        if len(known.rerouting):  # Until a new route has delivered, an agent keeps the extremes that it knew.
+            kept = lanes_in(held, block.active * (1.0 - holding))
+            kept[a, side], kept[a, 2 + side] = network, cluster
+            network, cluster = larger(network, kept[a, side]), larger(cluster, kept[a, 2 + side])
+        for scope, extreme in enumerate((local, cluster, network)):
+            voltage = if_above(extreme, 0.0, voltage_of(extreme, low), known.middle_pu)
+            _put(out, a, _EXTREMES + 2 * scope + side, _in_band(known, voltage))
+        highest, lowest = (highest, network) if low else (network, lowest)
+    return highest, lowest
+
+
+@inlined
+def _place(
+    known: _Knowledge,
+    paths: Paths,
+    places: Floats32,
+    block: Block,
+    a: int,
+    side: int,
+    nodes: Vector,
+    rows: Floats32,
+) -> None:
+    """Write where an extreme is for the agent. The answers for recent nodes are kept in `places`."""
+    for lane in range(width(nodes)):
+        node, e = np.uint64(element(nodes, lane)), np.uint64(element(block.target, lane))
+        place = places[node & np.uint64(len(places) - 1), side, a]
+        if place[4] != node:
+            place[0], place[1] = shared_impedance(paths, known.terminals[a], np.int64(node))
+            place[2], place[3], place[4] = known.node_rise[node, 0], known.node_rise[node, 1], node
+        for part in range(4):
+            rows[e, a, _PLACES + 4 * side + part] = place[part]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from feedergym.envs.comms.inference import feeding_order
-from feedergym.envs.compiled.kernels import inlined
+from feedergym.envs.compiled.kernels import inlined, kernel
 from feedergym.envs.grid.arrays import Floats, Ints
 from feedergym.envs.grid.network import Network
 
@@ -50,6 +50,20 @@ def source_paths(network: Network, terminals: Ints) -> Paths:
         total[node] += total[above]
     impedance = np.array(total).view(float).reshape(-1, 2)
     return Paths(network.nodes.parent, np.array(top), np.array(depth), np.array(junction), impedance)
+
+
+@kernel
+def shared_impedance(paths: Paths, terminals: Ints, node: int) -> tuple[float, float]:
+    """The resistance and reactance that these terminals share with a node, over the most that any inverter does."""
+    impedance, junction, r, x = paths.impedance_pu, paths.junction[node], 0.0, 0.0
+    for terminal in terminals:
+        meeting = -1 if terminal < 0 else meeting_node(paths.parent, paths.top, paths.depth, terminal, node)
+        if meeting >= 0:
+            r, x = (
+                max(r, impedance[meeting, 0] / impedance[junction, 0]),
+                max(x, impedance[meeting, 1] / impedance[junction, 1]),
+            )
+    return r, x
 
 
 @inlined

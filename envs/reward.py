@@ -81,7 +81,7 @@ def score(
     solution: Solution,
     fleet: Fleet,
     steps: Ints,
-    messages: Ints,
+    messages: Floats,
     inference_error_pu: Floats,
     episodes: Mask,
     summary: Floats,

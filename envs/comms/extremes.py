@@ -1,42 +1,42 @@
-"""An extreme voltage with its age and place, packed in an integer so that `max` picks the worse of two.
+"""An extreme voltage with its age and place, packed in the bits of a float64 so that the larger is the worse.
 
-From the top: 23 bits of severity (the voltage for a maximum, 2 pu less the voltage for a minimum), 20 bits
-for the step at which it was known, 20 bits for the node. Zero means that nothing is known.
+Below the sign: 23 bits of severity (the voltage for a maximum, 2 pu less the voltage for a minimum), 20 bits
+for the step at which it was known, 20 bits for the node. Zero means that nothing is known. The limits on the
+severity keep the float finite and normal.
 
-A link carries four: the network's highest and lowest, then the cluster's. Read as a float64, the bits of an
-extreme are finite, normal and in the same order, so one SIMD instruction compares all four.
+A link carries four: the network's highest and lowest, then the cluster's.
 """
 
 from feedergym.envs.compiled.kernels import inlined
-from feedergym.envs.compiled.quads import quad, upper_bits
-from feedergym.envs.compiled.simd import Vector, fma, if_above
+from feedergym.envs.compiled.simd import Vector, bits_of, larger, like, modulo, smaller, with_bits
 
 _FIELD = 2**20 - 1
+_SEVERITY = 2**23 - 1
 _PER_PU = 2.0**22
 
 
 @inlined
-def pack(voltage_pu: float, is_minimum: bool, step: int, node: int) -> int:
+def pack(voltage_pu: Vector, is_minimum: bool, step: Vector, node: Vector) -> Vector:
     """An extreme, to within 1.2e-7 pu."""
-    severity = 2.0 - voltage_pu if is_minimum else voltage_pu
-    return (int(min(max(severity, 0.001), 1.999) * _PER_PU + 0.5) << 40) | ((step & _FIELD) << 20) | node
+    severity = smaller(larger(2.0 - voltage_pu if is_minimum else voltage_pu, 0.001), 1.999)
+    placed = with_bits(with_bits(like(node, 0.0), node, 0), modulo(step, _FIELD + 1), 20)
+    return with_bits(placed, severity * _PER_PU + 0.5, 40)
 
 
 @inlined
-def voltages_of(extremes: Vector, unknown_pu: float) -> Vector:
-    """The voltages of a quad of highest, lowest, highest and lowest."""
-    severity = upper_bits(extremes, 40) * (1.0 / _PER_PU)
-    voltage_pu = fma(severity, quad(1.0, -1.0, 1.0, -1.0), quad(0.0, 2.0, 0.0, 2.0))
-    return if_above(severity, 0.0, voltage_pu, unknown_pu)
+def voltage_of(extreme: Vector, is_minimum: bool) -> Vector:
+    """Its voltage in pu."""
+    severity = bits_of(extreme, 40, _SEVERITY) * (1.0 / _PER_PU)
+    return 2.0 - severity if is_minimum else severity
 
 
 @inlined
-def age_of(extreme: int, step: int) -> int:
+def age_of(extreme: Vector, step: Vector) -> Vector:
     """Steps since a station measured or inferred it."""
-    return (step - (extreme >> 20)) & _FIELD
+    return modulo(step - bits_of(extreme, 20, _FIELD), _FIELD + 1)
 
 
 @inlined
-def node_of(extreme: int) -> int:
+def node_of(extreme: Vector) -> Vector:
     """The node at which it was."""
-    return extreme & _FIELD
+    return bits_of(extreme, 0, _FIELD)

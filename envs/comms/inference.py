@@ -4,14 +4,13 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from feedergym.envs.compiled.kernels import inlined
 from feedergym.envs.grid.arrays import Floats, Ints
 from feedergym.envs.grid.network import Network
 
 SOURCES = 3
 """The most sensors that one estimate draws on."""
 _LEAST_WEIGHT = 0.03
-_LEAST_DIFFERENCE_PU = 1e-3
+LEAST_DIFFERENCE_PU = 1e-3
 
 _Mix = dict[int, float]
 
@@ -107,7 +106,6 @@ def _heaviest(mix: _Mix, count: int) -> list[tuple[int, float]]:
     return sorted(mix.items(), key=lambda item: -item[1])[:count]
 
 
-@inlined
 def ratio_weight(node_pu: float, first_pu: float, second_pu: float, fallback: float) -> float:
     """The second sensor's weight in the paper's ratio form, from three simultaneous readings.
 
@@ -115,7 +113,7 @@ def ratio_weight(node_pu: float, first_pu: float, second_pu: float, fallback: fl
     at *i* and *l* by where *j*'s reading lay between theirs. That holds only between the two, so the weight
     is kept within [0, 1], and is `fallback` where the sensors read nearly alike.
     """
-    if abs(second_pu - first_pu) < _LEAST_DIFFERENCE_PU:
+    if abs(second_pu - first_pu) < LEAST_DIFFERENCE_PU:
         return fallback
     return min(max((node_pu - first_pu) / (second_pu - first_pu), 0.0), 1.0)
 

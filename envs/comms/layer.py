@@ -15,7 +15,11 @@ from feedergym.envs.comms.messages import exchange
 from feedergym.envs.comms.meters import Readings, Watch, sense
 from feedergym.envs.comms.plan import Plan
 from feedergym.envs.comms.routes import Routes, Timing
+from feedergym.envs.compiled import blocks
+from feedergym.envs.compiled.blocks import Block, Lanes, block_at
 from feedergym.envs.compiled.kernels import kernel
+from feedergym.envs.compiled.simd import any_of
+from feedergym.envs.compiled.views import lanes_in, rows_in
 from feedergym.envs.grid.arrays import Floats, Ints, Mask
 
 
@@ -28,42 +32,37 @@ class Layer:
     """Sensors, meters and messages. True voltages enter here, and go only as far as they are delivered."""
 
     def __init__(self, plan: Plan, batch: int, nodes: int, allowance_pu: Floats | None = None) -> None:
-        self.plan = plan
-        stations, links = len(plan.stations), len(plan.links)
-        self.mail = Mail(
-            key=np.zeros(batch, dtype=np.int64),
-            report=np.zeros((batch, stations, REPORT_FIELDS)),
-            own_extremes=np.zeros((batch, stations, 4), dtype=np.int64),
-            report_queue=np.zeros((batch, plan.wiring.report_slot[-1], REPORT_FIELDS)),
-            extreme_queue=np.zeros((batch, plan.wiring.extreme_slot[-1], 4), dtype=np.int64),
-            reports=np.zeros((batch, links, REPORT_FIELDS)),
-            extremes=np.zeros((batch, links, 4), dtype=np.int64),
-            heard_step=np.zeros((batch, links), dtype=np.int64),
-            delivered=np.zeros(batch, dtype=np.int64),
-        )
+        self.plan, self.lanes = plan, blocks.lanes_for(batch)
+        stations = len(plan.stations)
+        self.mail = Mail.of(plan.wiring, stations, batch)
         self.readings = Readings(
-            metered=np.zeros((batch, nodes)),
+            metered=blocks.zeros(batch, nodes),
             pending=np.zeros((batch, nodes)),
             metered_step=np.zeros(batch, dtype=np.int64),
             false_offset_pu=np.zeros((batch, stations)),
-            error_pu=np.zeros(batch),
+            error_pu=np.zeros(batch + 1),
             allowance_pu=np.zeros((0, 0, 2)) if allowance_pu is None else allowance_pu,
         )
-        self._desk = Desk.of(stations, links, len(plan.watch.feed_link))
+        self._desk = Desk.of(stations, len(plan.links), len(plan.watch.feed_link), len(self.lanes))
 
     def reset(self, keys: Ints, voltage_pu: Floats, episodes: Mask) -> None:
         """Start episodes as if these voltages had stood, with idle inverters, for as long as news travels."""
-        plan, mail = self.plan, self.mail
-        mail.key[episodes] = keys
-        for reports in (mail.report, mail.report_queue, mail.reports):
-            reports[episodes] = np.nan
-        for counts in (mail.extreme_queue, mail.extremes, self.readings.metered_step):
-            counts[episodes] = 0
-        mail.heard_step[episodes] = NEVER
-        mail.report[episodes, : plan.stations.agents, REACTIVE_UTILISATION:] = 0
+        plan, mail, rows, (block, lane) = (
+            self.plan,
+            self.mail,
+            np.flatnonzero(episodes),
+            blocks.index(episodes),
+        )
+        mail.key[rows] = keys
+        self.readings.metered_step[rows] = 0
+        for reports in mail.report, mail.report_queue, mail.reports:
+            reports[block, ..., lane] = np.nan
+        mail.extreme_queue[block, ..., lane] = mail.extremes[block, ..., lane] = 0
+        mail.heard_step[block, :, lane] = NEVER
+        idle, steps = np.zeros((len(episodes), plan.stations.agents, 2)), np.zeros(len(episodes), np.int64)
         longest = max(plan.routes.reach_steps.max(), plan.timing.fast_steps, plan.timing.slow_steps)
-        _start(*self._parts(), voltage_pu, int(longest), episodes)
-        mail.delivered[episodes] = 0
+        self._advance(idle, voltage_pu, steps, episodes, int(longest))
+        mail.delivered[rows] = 0
 
     def step(self, setpoints: Floats, voltage_pu: Floats, steps: Ints, episodes: Mask) -> None:
         """Carry the last readings and the new set-points for one step, then read the new voltages.
@@ -71,34 +70,35 @@ class Layer:
         Args:
             setpoints: (batch, agents, 2) The reactive utilisation and curtailment that each agent announces.
         """
-        _step(*self._parts(), setpoints, voltage_pu, steps, episodes)
+        self._advance(setpoints, voltage_pu, steps, episodes, 0)
 
-    def _parts(self) -> tuple[Wiring, Routes, Timing, Watch, Mail, Desk, Readings]:
+    def _advance(self, setpoints: Floats, voltage_pu: Floats, steps: Ints, episodes: Mask, lead: int) -> None:
         plan = self.plan
-        return plan.wiring, plan.routes, plan.timing, plan.watch, self.mail, self._desk, self.readings
+        _advance(
+            self.lanes, plan.wiring, plan.routes, plan.timing, plan.watch, self.mail, self._desk, self.readings,
+            setpoints, voltage_pu, steps, episodes, lead,
+        )  # fmt: skip
 
 
 @kernel
-def _start(
-    wiring: Wiring, routes: Routes, time: Timing, watch: Watch, mail: Mail, desk: Desk, readings: Readings,
-    voltage_pu: Floats, steps: int, episodes: Mask,
+def _advance(
+    lanes: Lanes, wiring: Wiring, routes: Routes, time: Timing, watch: Watch, mail: Mail, desk: Desk,
+    readings: Readings, setpoints: Floats, voltage_pu: Floats, steps: Ints, episodes: Mask, lead: int,
 ) -> None:  # fmt: skip
-    for e in range(len(episodes)):
-        if episodes[e]:
-            sense(watch, readings, mail, desk.change_pu, voltage_pu[e], e, np.int64(0))
-            for step in range(1 - steps, 1):
-                exchange(wiring, routes, time, mail, desk, e, step, np.bool_(True))
-
-
-@kernel
-def _step(
-    wiring: Wiring, routes: Routes, time: Timing, watch: Watch, mail: Mail, desk: Desk, readings: Readings,
-    setpoints: Floats, voltage_pu: Floats, steps: Ints, episodes: Mask,
-) -> None:  # fmt: skip
-    for e in range(len(episodes)):
-        if episodes[e]:
-            for agent in range(wiring.agents):
-                mail.report[e, agent, REACTIVE_UTILISATION] = setpoints[e, agent, 0]
-                mail.report[e, agent, CURTAILMENT] = setpoints[e, agent, 1]
-            exchange(wiring, routes, time, mail, desk, e, steps[e], np.bool_(False))
-            sense(watch, readings, mail, desk.change_pu, voltage_pu[e], e, steps[e])
+    """Exchange and then sense; or, to start, sense and then exchange without loss for `lead` steps."""
+    for number in range(len(mail.report)):
+        block = block_at(lanes, number, steps, episodes)
+        if not any_of(block.active):
+            continue
+        report, announced = lanes_in(mail.report[number], block.active), rows_in(setpoints, block.episode)
+        for agent in range(wiring.agents):
+            report[agent, REACTIVE_UTILISATION], report[agent, CURTAILMENT] = (
+                announced[agent, 0],
+                announced[agent, 1],
+            )
+        if not lead:
+            exchange(wiring, routes, time, mail, desk, block, wiring.packet_loss)
+        sense(watch, readings, mail, desk.change_pu, voltage_pu, block)
+        for step in range(1 - lead, 1):
+            earlier = Block(number, block.active, block.episode, block.target, block.step + float(step))
+            exchange(wiring, routes, time, mail, desk, earlier, 0.0)

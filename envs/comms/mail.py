@@ -5,14 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from feedergym.envs.comms.stations import CHANNELS
+from feedergym.envs.compiled import blocks
 from feedergym.envs.grid.arrays import Floats, Indices, Ints, Mask
 
 VOLTAGE, REACTIVE_UTILISATION, CURTAILMENT = range(CHANNELS, CHANNELS + 3)
 """The fields of a report, after a reading for each channel. NaN: the sender has nothing to say."""
 REPORT_FIELDS = CHANNELS + 3
-SUMMARY = REPORT_FIELDS - 4
-"""Where the quad begins that ends with those three."""
-NEVER = -(2**40)
+NEVER = -(2.0**40)
 
 
 class Wiring(NamedTuple):
@@ -20,6 +19,7 @@ class Wiring(NamedTuple):
 
     Attributes:
         to_others: The links to stations that are not agents.
+        first_field: The first of the report's fields that the receiver has a use for.
         report_slot, extreme_slot: Where each link's delay line begins in the queues, and the last one ends.
             A line has a slot less than its delay, so a link that delivers in one step or tick has none.
     """
@@ -29,55 +29,67 @@ class Wiring(NamedTuple):
     sender: Indices
     receiver: Indices
     inside: Mask
-    slow: Mask
     to_others: Indices
+    first_field: Indices
     report_slot: Indices
     extreme_slot: Indices
 
 
 class Mail(NamedTuple):
-    """What stations say, what is under way and what has arrived, each with a leading batch axis.
+    """What stations say, what is under way and what has arrived.
 
     Attributes:
-        key: The episode's random key.
-        report: (stations, `REPORT_FIELDS`) What each station would report now.
-        own_extremes: (stations, 4) Highest and lowest of the nodes that it watches, packed, twice over.
-        report_queue, extreme_queue: The delay lines.
-        reports, extremes: (links, ...) The last delivery on each link.
-        heard_step: (links,) When that was, or `NEVER` once the link has timed out.
-        delivered: Reports delivered in the last step.
+        key: (batch,) Each episode's random key.
+        delivered: (batch + 1,) Reports delivered in the last step.
+        report_queue, extreme_queue: (blocks, slots, fields, lanes) The delay lines.
+        report: (blocks, stations, `REPORT_FIELDS`, lanes) What each station would report now.
+        own_extremes: (blocks, stations, 2, lanes) Highest and lowest of the nodes that it watches, packed.
+        reports, extremes: (blocks, links, fields, lanes) The last delivery on each link.
+        heard_step: (blocks, links, lanes) When that was, or `NEVER` once the link has timed out.
     """
 
     key: Ints
-    report: Floats
-    own_extremes: Ints
+    delivered: Floats
     report_queue: Floats
-    extreme_queue: Ints
+    extreme_queue: Floats
+    report: Floats
+    own_extremes: Floats
     reports: Floats
-    extremes: Ints
-    heard_step: Ints
-    delivered: Ints
+    extremes: Floats
+    heard_step: Floats
+
+    @classmethod
+    def of(cls, wiring: Wiring, stations: int, batch: int) -> "Mail":
+        """Room for a batch."""
+        links = len(wiring.sender)
+        shapes = (stations, REPORT_FIELDS), (stations, 2), (links, REPORT_FIELDS), (links, 4), (links,)
+        return cls(
+            np.zeros(batch, dtype=np.int64),
+            np.zeros(batch + 1),
+            blocks.zeros(batch, int(wiring.report_slot[-1]), REPORT_FIELDS),
+            blocks.zeros(batch, int(wiring.extreme_slot[-1]), 4),
+            *(blocks.zeros(batch, *shape) for shape in shapes),
+        )
 
 
 class Desk(NamedTuple):
-    """Scratch space, which each episode uses in turn.
+    """Scratch space that each block uses in turn, with a last axis of lanes.
 
     Attributes:
-        arrives: (links,) Whether the link delivers in this step.
+        arrives: (links,) The mask of the episodes in which the link delivers in this step.
         passed_on: (links,) The curtailment that a station without an inverter sends on it.
         heard: (stations, 2) Sum and number of the curtailments reported to the station.
-        worst: (stations, 2, 4) The worst extremes that it knows, and the second worst.
         change_pu: (feeds,) How far each feed has moved since the meters were read.
     """
 
-    arrives: Mask
+    arrives: Floats
     passed_on: Floats
     heard: Floats
-    worst: Floats
     change_pu: Floats
 
     @classmethod
-    def of(cls, stations: int, links: int, feeds: int) -> "Desk":
-        """Room for this graph."""
-        by_station = np.zeros((stations, 2)), np.zeros((stations, 2, 4))
-        return cls(np.zeros(links, bool), np.zeros(links), *by_station, np.zeros(feeds))
+    def of(cls, stations: int, links: int, feeds: int, width: int) -> "Desk":
+        """Room for this graph, and a block of this many lanes."""
+        return cls._make(
+            blocks.zeros(width, *shape)[0] for shape in ([links], [links], [stations, 2], [feeds])
+        )

@@ -3,94 +3,117 @@
 import numpy as np
 
 from feedergym.envs.comms.draws import uniform
-from feedergym.envs.comms.mail import CURTAILMENT, NEVER, REPORT_FIELDS, SUMMARY, Desk, Mail, Wiring
-from feedergym.envs.comms.relay import relay
+from feedergym.envs.comms.mail import (
+    CURTAILMENT,
+    NEVER,
+    REACTIVE_UTILISATION,
+    REPORT_FIELDS,
+    Desk,
+    Mail,
+    Wiring,
+)
+from feedergym.envs.comms.relay import delayed, due_slot, relay
 from feedergym.envs.comms.routes import Routes, Timing
+from feedergym.envs.compiled.blocks import Block, only
 from feedergym.envs.compiled.kernels import inlined, kernel
-from feedergym.envs.compiled.quads import quad, read, swap, write
-from feedergym.envs.compiled.simd import element
-from feedergym.envs.grid.arrays import Floats, Mask
+from feedergym.envs.compiled.simd import any_of, element, if_above, if_equal, like, width
+from feedergym.envs.compiled.views import lanes_in, rows_in
+from feedergym.envs.grid.arrays import Mask
 
 
 @kernel
 def exchange(
-    wiring: Wiring, routes: Routes, time: Timing, mail: Mail, desk: Desk, e: int, step: int, lossless: bool
+    wiring: Wiring, routes: Routes, time: Timing, mail: Mail, desk: Desk, block: Block, loss: float
 ) -> None:
-    """Carry episode `e`'s messages from the previous step up to `step`."""
-    links, epoch = len(wiring.sender), len(routes.first_step) - 1
-    while epoch > 0 and routes.first_step[epoch] > step:
-        epoch -= 1
-    arrives, relays = routes.up[epoch], routes.relays[epoch]
-    if wiring.packet_loss > 0 and not lossless:
-        for link in range(links):
-            desk.arrives[link] = arrives[link] & (uniform(mail.key[e], step, link) >= wiring.packet_loss)
-        arrives = desk.arrives
-    if epoch > 0 and routes.first_step[epoch] == step:
-        for link in range(links):
-            if not relays[link]:
-                write(mail.extremes[e], 4 * link, quad(0.0, 0.0, 0.0, 0.0))
-                for slot in range(wiring.extreme_slot[link], wiring.extreme_slot[link + 1]):
-                    write(mail.extreme_queue[e], 4 * slot, quad(0.0, 0.0, 0.0, 0.0))
-    _pass_on(wiring, mail.reports[e], desk)
-    _report(wiring, time, relays, arrives, mail, desk.passed_on, e, step)
-    tree = routes.tree[routes.tree_start[epoch] : routes.tree_start[epoch + 1]]
-    relay(wiring, time, tree, arrives, mail, desk.worst, e, step)
+    """Carry a block's messages from the previous step up to its present one, losing this share of them."""
+    for epoch in range(len(routes.first_step) - 1, -1, -1):
+        first_step = float(routes.first_step[epoch]) if epoch else -np.inf
+        cohort = only(block, if_above(first_step, block.step, 0.0, 1.0), len(mail.key))
+        if not any_of(cohort.active):
+            continue
+        block = only(block, 1.0 - cohort.active, len(mail.key))
+        _draw_arrivals(routes.up[epoch], loss, mail, desk, cohort)
+        rerouted = only(cohort, if_equal(cohort.step, first_step, 1.0, 0.0), len(mail.key))
+        if any_of(rerouted.active):
+            _leave_routes(wiring, routes.relays[epoch], mail, rerouted)
+        _pass_on(wiring, mail, desk, cohort)
+        _report(wiring, time, routes.relays[epoch], mail, desk, cohort)
+        relay(wiring, routes, time, mail, desk, cohort, epoch)
 
 
 @inlined
-def _pass_on(wiring: Wiring, reports: Floats, desk: Desk) -> None:
+def _draw_arrivals(up: Mask, loss: float, mail: Mail, desk: Desk, block: Block) -> None:
+    arrives = lanes_in(desk.arrives, like(block.active, 1.0))
+    for link in range(len(up)):
+        arrives[link] = block.active if up[link] else like(block.active, 0.0)
+    for lane in range(width(block.active) if loss > 0 else 0):
+        key, step = mail.key[int(element(block.episode, lane))], int(element(block.step, lane))
+        for link in range(len(up)):
+            desk.arrives[link, lane] *= uniform(key, step, link) >= loss
+
+
+@inlined
+def _leave_routes(wiring: Wiring, relays: Mask, mail: Mail, block: Block) -> None:
+    """Drop the extremes on every link that is not in the tree."""
+    extremes, queue = (
+        lanes_in(mail.extremes[block.number], block.active),
+        lanes_in(mail.extreme_queue[block.number], block.active),
+    )
+    for link in range(len(relays)):
+        for field in range(0 if relays[link] else 4):
+            extremes[link, field] = 0.0
+            for slot in range(wiring.extreme_slot[link], wiring.extreme_slot[link + 1]):
+                queue[slot, field] = 0.0
+
+
+@inlined
+def _pass_on(wiring: Wiring, mail: Mail, desk: Desk, block: Block) -> None:
     """A station without an inverter passes on the mean of the curtailments that its other neighbours sent."""
-    heard = desk.heard
-    for station in range(wiring.agents, len(heard)):
+    every = like(block.active, 1.0)
+    reports, heard = lanes_in(mail.reports[block.number], every), lanes_in(desk.heard, every)
+    for station in range(wiring.agents, len(desk.heard)):
         heard[station, 0] = heard[station, 1] = 0.0
     for link in wiring.to_others:
-        if not np.isnan(reports[link, CURTAILMENT]):
-            heard[wiring.receiver[link], 0] += reports[link, CURTAILMENT]
-            heard[wiring.receiver[link], 1] += 1.0
+        station, said = wiring.receiver[link], reports[link, CURTAILMENT]
+        heard[station, 0] = heard[station, 0] + if_equal(said, said, said, 0.0)
+        heard[station, 1] = heard[station, 1] + if_equal(said, said, 1.0, 0.0)
     for link in wiring.to_others:
-        total, count = heard[wiring.receiver[link], 0], heard[wiring.receiver[link], 1]
-        if not np.isnan(reports[link, CURTAILMENT]):
-            total, count = total - reports[link, CURTAILMENT], count - 1.0
-        desk.passed_on[link ^ np.uint32(1)] = total / count if count > 0 else np.nan
+        station, said = wiring.receiver[link], reports[link, CURTAILMENT]
+        total = heard[station, 0] - if_equal(said, said, said, 0.0)
+        count = heard[station, 1] - if_equal(said, said, 1.0, 0.0)
+        lanes_in(desk.passed_on, every)[link ^ np.uint32(1)] = if_above(count, 0.0, total / count, np.nan)
 
 
-@kernel
-def _report(
-    wiring: Wiring,
-    time: Timing,
-    relays: Mask,
-    arrives: Mask,
-    mail: Mail,
-    passed_on: Floats,
-    e: int,
-    step: int,
-) -> None:
+@inlined
+def _report(wiring: Wiring, time: Timing, relays: Mask, mail: Mail, desk: Desk, block: Block) -> None:
     """Send each station's report to its neighbours, deliver what is due, and forget silent neighbours."""
-    slot, heard_step, delivered = wiring.report_slot, mail.heard_step[e], 0
-    report, queue, reports = mail.report[e], mail.report_queue[e], mail.reports[e]
-    fast_at, slow_at = step % max(time.fast_steps - 1, 1), step % max(time.slow_steps - 1, 1)
-    for link in range(len(arrives)):
-        station = wiring.sender[link]
-        readings = read(report, station * REPORT_FIELDS)  # The two quads of a report overlap.
-        summary = read(report, station * REPORT_FIELDS + SUMMARY)
-        if not (wiring.inside[link] or relays[link]):
-            summary = quad(element(summary, 0), element(summary, 1), np.nan, np.nan)
-        elif station >= wiring.agents:
-            summary = quad(element(summary, 0), element(summary, 1), element(summary, 2), passed_on[link])
-        if slot[link + 1] > slot[link]:
-            at = (slot[link] + (slow_at if wiring.slow[link] else fast_at)) * REPORT_FIELDS
-            due = read(queue, at)
-            summary = swap(queue, at + SUMMARY, summary)
-            write(queue, at, readings)
-            readings = due
-        if arrives[link]:
-            write(reports, link * REPORT_FIELDS, readings)
-            write(reports, link * REPORT_FIELDS + SUMMARY, summary)
-            heard_step[link] = step
-            delivered += 1
-        elif step - heard_step[link] >= time.timeout_steps:
-            heard_step[link] = NEVER
-            for field in range(REPORT_FIELDS):
-                reports[link, field] = np.nan
-            write(mail.extremes[e], 4 * link, quad(0.0, 0.0, 0.0, 0.0))
-    mail.delivered[e] = delivered
+    number, active, step, slot = block.number, block.active, block.step, wiring.report_slot
+    report, passed_on = lanes_in(mail.report[number], active), lanes_in(desk.passed_on, active)
+    delivered = like(step, 0.0)
+    for link in range(len(relays)):
+        station, arrives = wiring.sender[link], lanes_in(desk.arrives, active)[link]
+        into, shares_setpoints = lanes_in(mail.reports[number], arrives), wiring.inside[link] or relays[link]
+        is_delayed = slot[link + 1] > slot[link]
+        if is_delayed:
+            due = due_slot(mail.report_queue[number], slot, link, step)
+        for field in range(wiring.first_field[link], REPORT_FIELDS):
+            if field >= REACTIVE_UTILISATION and not shares_setpoints:
+                sent = like(step, np.nan)
+            elif field == CURTAILMENT and station >= wiring.agents:
+                sent = passed_on[link]
+            else:
+                sent = report[station, field]
+            if is_delayed:
+                sent = delayed(due, field, sent, active)
+            into[link, field] = sent
+        heard_step = lanes_in(mail.heard_step[number], arrives)
+        heard_step[link] = step
+        delivered = delivered + arrives
+        silent = if_above(float(time.timeout_steps), step - heard_step[link], 0.0, active)
+        if any_of(silent):
+            lanes_in(mail.heard_step[number], silent)[link] = NEVER
+            for field in range(wiring.first_field[link], REPORT_FIELDS):
+                lanes_in(mail.reports[number], silent)[link, field] = np.nan
+            for field in range(4):
+                lanes_in(mail.extremes[number], silent)[link, field] = 0.0
+    rows_in(mail.delivered, block.target)[0] = delivered

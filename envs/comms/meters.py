@@ -6,12 +6,25 @@ import numpy as np
 
 from feedergym.envs.comms.draws import normal
 from feedergym.envs.comms.extremes import pack
-from feedergym.envs.comms.inference import ratio_weight
+from feedergym.envs.comms.inference import LEAST_DIFFERENCE_PU
 from feedergym.envs.comms.mail import VOLTAGE, Mail
 from feedergym.envs.comms.stations import CHANNELS
+from feedergym.envs.compiled.blocks import Block
 from feedergym.envs.compiled.kernels import inlined, kernel
-from feedergym.envs.compiled.quads import quad
-from feedergym.envs.compiled.simd import element, fnma, if_above, larger, like
+from feedergym.envs.compiled.simd import (
+    Vector,
+    absolute,
+    any_of,
+    element,
+    if_above,
+    if_equal,
+    larger,
+    like,
+    smaller,
+    width,
+    with_element,
+)
+from feedergym.envs.compiled.views import View, lanes_in, rows_in
 from feedergym.envs.grid.arrays import Floats, Indices, Ints
 
 EXCUSED_MARGIN_PU = 0.007
@@ -50,14 +63,15 @@ class Watch(NamedTuple):
 
 
 class Readings(NamedTuple):
-    """What has been measured, each with a leading batch axis.
+    """What has been measured.
 
     Attributes:
-        metered, pending: (nodes,) The meter readings in use, and those on their way.
-        metered_step: When the readings in use were taken.
-        false_offset_pu: (stations,) What a faulty station adds to every voltage that it sends.
-        error_pu: The largest error of any station's estimate. It is a metric, and no station knows it.
-        allowance_pu: (entries, 2) Takes the place of `Watch.entry_allowance`, unless its batch is empty.
+        metered: (blocks, nodes, lanes) The meter readings in use.
+        pending: (batch, nodes) Those on their way.
+        metered_step: (batch,) When the readings in use were taken.
+        false_offset_pu: (batch, stations) What a faulty station adds to every voltage that it sends.
+        error_pu: (batch + 1,) The largest error of any station's estimate: a metric, which no station knows.
+        allowance_pu: (batch, entries, 2) Takes the place of `Watch.entry_allowance`, unless it is empty.
     """
 
     metered: Floats
@@ -68,107 +82,141 @@ class Readings(NamedTuple):
     allowance_pu: Floats
 
 
-@inlined
-def _excused(allowance_pu: float, room_pu: float) -> float:
-    """The allowance now. That of a node which is within limits without PV fades to nothing at the limit."""
-    if not 0 < allowance_pu < EXCUSED_MARGIN_PU:
-        return allowance_pu
-    return allowance_pu * min(max(room_pu / (EXCUSED_MARGIN_PU - allowance_pu), 0.0), 1.0)
-
-
 @kernel
 def sense(
-    watch: Watch, readings: Readings, mail: Mail, change: Floats, truth: Floats, e: int, step: int
+    watch: Watch, readings: Readings, mail: Mail, change_pu: Floats, voltage_pu: Floats, block: Block
 ) -> None:
-    """Read episode `e`'s sensors and due meters, infer the watched nodes, and leave the reports in `mail`."""
-    _read_meters(watch, readings, truth, mail.key[e], e, step)
-    _read_sensors(watch, readings.metered[e], mail, change, truth, e, step)
-    if watch.ratio_form or watch.excuses or len(readings.allowance_pu):
-        _infer(watch, readings, mail, change, truth, e, step, True)
-    else:
-        _infer(watch, readings, mail, change, truth, e, step, False)
+    """Read a block's sensors and due meters, infer the watched nodes, and leave the reports in `mail`."""
+    _read_meters(watch, readings, mail.key, voltage_pu, block)
+    truth, change = rows_in(voltage_pu, block.episode), lanes_in(change_pu, like(block.active, 1.0))
+    _read_sensors(watch, readings, mail, change, truth, block)
+    _infer(watch, readings, mail, change, truth, block)
 
 
 @inlined
-def _read_meters(watch: Watch, readings: Readings, truth: Floats, key: int, e: int, step: int) -> None:
-    metered, pending, noise = readings.metered[e], readings.pending[e], watch.noise_pu
-    sent = step - watch.meter_delay_steps
-    if sent > 0 and sent % watch.meter_steps == 0:
-        readings.metered_step[e] = sent
-        for node in range(len(truth)):
-            metered[node] = pending[node]
-    if step % watch.meter_steps == 0:
-        into = pending if step else metered
-        for node in range(len(truth)):
-            into[node] = truth[node] + (noise * normal(key ^ 0x5555, step, node) if noise else 0.0)
+def _read_meters(watch: Watch, readings: Readings, keys: Ints, voltage_pu: Floats, block: Block) -> None:
+    noise = watch.noise_pu
+    for lane in range(width(block.active)):
+        if not element(block.active, lane):
+            continue
+        e, step = int(element(block.episode, lane)), int(element(block.step, lane))
+        sent = step - watch.meter_delay_steps
+        if sent > 0 and sent % watch.meter_steps == 0:
+            readings.metered_step[e] = sent
+            for node in range(voltage_pu.shape[1]):
+                readings.metered[block.number, node, lane] = readings.pending[e, node]
+        if step % watch.meter_steps == 0:
+            for node in range(voltage_pu.shape[1]):
+                value = voltage_pu[e, node] + (noise * normal(keys[e] ^ 0x5555, step, node) if noise else 0.0)
+                if step:
+                    readings.pending[e, node] = value
+                else:
+                    readings.metered[block.number, node, lane] = value
 
 
 @kernel
-def _read_sensors(
-    watch: Watch, metered: Floats, mail: Mail, change: Floats, truth: Floats, e: int, step: int
-) -> None:
-    """Fill in each station's report, and the change of each of its feeds."""
-    channels, noise, report, reports = watch.channels, watch.noise_pu, mail.report[e], mail.reports[e]
-    for station in range(len(channels)):
-        total = moved = count = 0.0
-        for channel in range(CHANNELS):
-            if channels[station, channel] >= 0:
-                node = np.uint64(channels[station, channel])
-                value = truth[node]
-                if noise:
-                    value += noise * normal(mail.key[e] ^ 0xAAAA, step, station * CHANNELS + channel)
-                report[station, channel] = value
-                total, moved, count = total + value, moved + value - metered[node], count + 1.0
-        report[station, VOLTAGE] = total / count
-        for feed in range(watch.feed_start[station], watch.feed_start[station + 1]):
-            link, channel = watch.feed_link[feed], watch.feed_channel[feed]
-            value = report[station, channel] if link < 0 else reports[np.uint64(link), channel]
-            # A silent sensor is taken to have moved as this station has.
-            change[feed] = moved / count if np.isnan(value) else value - metered[watch.feed_node[feed]]
+def _sensor_noise(keys: Ints, block: Block, sensor: int) -> Vector:
+    draws = block.step
+    for lane in range(width(draws)):
+        key, step = keys[int(element(block.episode, lane))], int(element(block.step, lane))
+        draws = with_element(draws, lane, normal(key ^ 0xAAAA, step, sensor))
+    return draws
 
 
 @inlined
-def _infer(
-    watch: Watch,
-    readings: Readings,
-    mail: Mail,
-    change: Floats,
-    truth: Floats,
-    e: int,
-    step: int,
-    adjusted: bool,
+def _read_sensors(
+    watch: Watch, readings: Readings, mail: Mail, change: View, truth: View, block: Block
 ) -> None:
-    """Find each station's extremes. Unless `adjusted`, the ratio form and allowances are compiled away."""
-    feeds, weights, metered = watch.entry_feeds, watch.entry_weights, readings.metered[e]
-    allowance = readings.allowance_pu[e] if len(readings.allowance_pu) else watch.entry_allowance
-    (v_min, v_max), own = watch.limits_pu, mail.own_extremes[e]
-    signs = quad(1.0, -1.0, 1.0, -1.0)  # With its negative beside a value, one comparison serves both ends.
-    error = like(signs, 0.0)
-    for station in range(len(own)):
-        worst, places = like(signs, -np.inf), like(signs, 0.0)
-        for entry in range(watch.entry_start[station], watch.entry_start[station + 1]):
-            node, a, b, c = watch.entry_node[entry], feeds[entry, 0], feeds[entry, 1], feeds[entry, 2]
-            first, second, third = weights[entry, 0], weights[entry, 1], weights[entry, 2]
-            if adjusted and watch.ratio_form and second > 0:
-                at_a, at_b = metered[watch.feed_node[a]], metered[watch.feed_node[b]]
-                second = ratio_weight(metered[node], at_a, at_b, second)
-                first, third = 1.0 - second, 0.0
-            value = metered[node] + first * change[a] + second * change[b] + third * change[c]
-            both = value * signs
-            error = larger(fnma(truth[node], signs, both), error)
-            if adjusted:
-                high = _excused(allowance[entry, 0], v_max - value)
-                low = _excused(allowance[entry, 1], value - v_min)
-                both = both - quad(high, low, high, low)
-            worst, places = larger(both, worst), if_above(both, worst, float(node), places)
+    """Fill in each station's report, and the change of each of its feeds."""
+    report, reports = (
+        lanes_in(mail.report[block.number], block.active),
+        lanes_in(mail.reports[block.number], block.active),
+    )
+    metered = lanes_in(readings.metered[block.number], block.active)
+    for station in range(len(watch.channels)):
+        total = moved = like(block.step, 0.0)
+        count = 0.0
+        for channel in range(CHANNELS):
+            node = watch.channels[station, channel]
+            if node >= 0:
+                value = truth[node]
+                if watch.noise_pu:
+                    value = value + watch.noise_pu * _sensor_noise(
+                        mail.key, block, station * CHANNELS + channel
+                    )
+                report[station, channel] = value
+                total, moved, count = total + value, moved + value - metered[node], count + 1.0
+        report[station, VOLTAGE], moved = total / count, moved / count
+        for feed in range(watch.feed_start[station], watch.feed_start[station + 1]):
+            link, channel = watch.feed_link[feed], watch.feed_channel[feed]
+            value = report[station, channel] if link < 0 else reports[link, channel]
+            # A silent sensor is taken to have moved as this station has.
+            change[feed] = if_equal(value, value, value - metered[watch.feed_node[feed]], moved)
 
-        offset = readings.false_offset_pu[e, station]
-        if offset:
+
+@inlined
+def _estimate(watch: Watch, metered: View, change: View, entry: int) -> Vector:
+    """An entry's voltage, as `inference.infer` has it."""
+    feeds, weights, start = watch.entry_feeds, watch.entry_weights, metered[watch.entry_node[entry]]
+    a, b, c = feeds[entry, 0], feeds[entry, 1], feeds[entry, 2]
+    if watch.ratio_form and weights[entry, 1] > 0:
+        first = metered[watch.feed_node[a]]
+        apart = metered[watch.feed_node[b]] - first
+        between = smaller(larger((start - first) / if_equal(apart, 0.0, 1.0, apart), 0.0), 1.0)
+        weight = if_above(LEAST_DIFFERENCE_PU, absolute(apart), weights[entry, 1], between)
+        return start + (1.0 - weight) * change[a] + weight * change[b]
+    return (
+        start + weights[entry, 0] * change[a] + weights[entry, 1] * change[b] + weights[entry, 2] * change[c]
+    )
+
+
+@inlined
+def _excused(allowance_pu: Vector, room_pu: Vector) -> Vector:
+    """The allowance now. That of a node which is within limits without PV fades to nothing at the limit."""
+    gap_pu = EXCUSED_MARGIN_PU - allowance_pu
+    faded_pu = allowance_pu * smaller(larger(room_pu / if_above(gap_pu, 0.0, gap_pu, 1.0), 0.0), 1.0)
+    return if_above(gap_pu, 0.0, faded_pu, allowance_pu)
+
+
+@inlined
+def _infer(watch: Watch, readings: Readings, mail: Mail, change: View, truth: View, block: Block) -> None:
+    """Find each station's extremes, and falsify what a faulty one sends."""
+    metered, allowance = (
+        lanes_in(readings.metered[block.number], block.active),
+        rows_in(readings.allowance_pu, block.episode),
+    )
+    report, own = (
+        lanes_in(mail.report[block.number], block.active),
+        lanes_in(mail.own_extremes[block.number], block.active),
+    )
+    offsets, (v_min, v_max) = rows_in(readings.false_offset_pu, block.episode), watch.limits_pu
+    error = zero = like(block.step, 0.0)
+    for station in range(len(watch.channels)):
+        high, low, high_node, low_node = like(zero, -np.inf), like(zero, np.inf), zero, zero
+        for entry in range(watch.entry_start[station], watch.entry_start[station + 1]):
+            node = watch.entry_node[entry]
+            as_high = as_low = value = _estimate(watch, metered, change, entry)
+            error = larger(error, absolute(value - truth[node]))
+            if watch.excuses or len(readings.allowance_pu):
+                if len(readings.allowance_pu):
+                    above, below = allowance[entry, 0], allowance[entry, 1]
+                else:
+                    above, below = (
+                        like(zero, watch.entry_allowance[entry, 0]),
+                        like(zero, watch.entry_allowance[entry, 1]),
+                    )
+                as_high, as_low = (
+                    value - _excused(above, v_max - value),
+                    value + _excused(below, value - v_min),
+                )
+            high, high_node = larger(as_high, high), if_above(as_high, high, float(node), high_node)
+            low, low_node = smaller(as_low, low), if_above(low, as_low, float(node), low_node)
+
+        offset = offsets[station]
+        if any_of(offset):
             for field in range(VOLTAGE + 1):
-                mail.report[e, station, field] += offset
+                report[station, field] = report[station, field] + offset
         if watch.entry_start[station + 1] > watch.entry_start[station]:
-            for side in range(2):
-                voltage = element(worst * signs, side) + offset
-                extreme = pack(voltage, side == 1, step, int(element(places, side)))
-                own[station, side] = own[station, side + 2] = extreme
-    readings.error_pu[e] = max(element(error, 0), element(error, 1))
+            own[station, 0] = pack(high + offset, False, block.step, high_node)
+            own[station, 1] = pack(low + offset, True, block.step, low_node)
+    rows_in(readings.error_pu, block.target)[0] = error

@@ -7,7 +7,7 @@ import numpy as np
 from feedergym.envs.comms.clusters import Clusters, partition
 from feedergym.envs.comms.inference import SOURCES, interpolation
 from feedergym.envs.comms.links import INSIDE, Links, connect
-from feedergym.envs.comms.mail import Wiring
+from feedergym.envs.comms.mail import CURTAILMENT, REPORT_FIELDS, VOLTAGE, Wiring
 from feedergym.envs.comms.meters import Watch
 from feedergym.envs.comms.routes import Routes, Timing, plan_routes, timing, whole
 from feedergym.envs.comms.settings import Communication, Sensing
@@ -84,14 +84,16 @@ def make_plan(
         entry_allowance=allowance_pu[node],
         limits_pu=(float(limits_pu[0]), float(limits_pu[1])),
     )
+    first_field = np.where(links.receiver < stations.agents, VOLTAGE, CURTAILMENT)
+    np.minimum.at(first_field, watch.feed_link[remote], feed_channel[remote])
     wiring = Wiring(
         stations.agents,
         float(communication.packet_loss),
         indices(links.sender),
         indices(links.receiver),
         links.kind == INSIDE,
-        links.slow,
         to_others=indices(np.flatnonzero(links.receiver >= stations.agents)),
+        first_field=indices(first_field),
         report_slot=_slots(np.where(links.slow, time.slow_steps, time.fast_steps)),
         extreme_slot=_slots(np.where(links.slow, time.slow_ticks, time.fast_ticks)),
     )

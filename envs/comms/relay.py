@@ -7,53 +7,66 @@ factor to bias it.
 
 import numpy as np
 
-from feedergym.envs.comms.mail import Mail, Wiring
-from feedergym.envs.comms.routes import Timing
-from feedergym.envs.compiled.kernels import inlined, kernel
-from feedergym.envs.compiled.quads import quad, read, swap, write
-from feedergym.envs.compiled.simd import Vector, if_equal, larger, smaller
-from feedergym.envs.grid.arrays import Floats, Indices, Mask
+from feedergym.envs.comms.mail import Desk, Mail, Wiring
+from feedergym.envs.comms.routes import Routes, Timing
+from feedergym.envs.compiled.blocks import Block
+from feedergym.envs.compiled.kernels import inlined
+from feedergym.envs.compiled.simd import Vector, if_above, larger, modulo
+from feedergym.envs.compiled.views import View, lanes_in, staggered
+from feedergym.envs.grid.arrays import Floats, Indices
 
 
-@kernel
+@inlined
+def due_slot(queue: Floats, slot: Indices, link: int, now: Vector) -> View:
+    """A view of a block's queue, whose item 0 is the slot of a link's delay line that is due."""
+    return staggered(queue, float(slot[link]) + modulo(now, slot[link + 1] - slot[link]))
+
+
+@inlined
+def delayed(due: View, field: int, sent: Vector, active: Vector) -> Vector:
+    """Take a value out of a `due_slot`, and put another in."""
+    taken = due[0, field]
+    due[0, field] = if_above(active, 0.0, sent, taken)
+    return taken
+
+
+@inlined
 def relay(
-    wiring: Wiring, time: Timing, tree: Indices, arrives: Mask, mail: Mail, worst: Floats, e: int, step: int
+    wiring: Wiring, routes: Routes, time: Timing, mail: Mail, desk: Desk, block: Block, epoch: int
 ) -> None:
-    """Pass episode `e`'s extremes along the tree, tick by tick through one step."""
-    sender, receiver, slot = wiring.sender, wiring.receiver, wiring.extreme_slot
-    own, queue, extremes = mail.own_extremes[e], mail.extreme_queue[e], mail.extremes[e]
-    for tick in range(step * time.ticks_per_step, (step + 1) * time.ticks_per_step):
-        for station in range(len(own)):
-            write(worst, 8 * station, read(own, 4 * station))
-            write(worst, 8 * station + 4, quad(0.0, 0.0, 0.0, 0.0))
-        for link in tree:
-            _hear(worst, receiver[link], read(extremes, 4 * link))
-            _hear(worst, sender[link], read(extremes, 4 * link + 4))
-        fast_at, slow_at = tick % max(time.fast_ticks - 1, 1), tick % max(time.slow_ticks - 1, 1)
-        for link in tree:
-            back = np.uint64(link + 1)
-            there = _other_than(worst, sender[link], read(extremes, 4 * link + 4))
-            here = _other_than(worst, receiver[link], read(extremes, 4 * link))
-            if not wiring.inside[link]:  # A cluster's extremes stay within it.
-                there, here = there * quad(1.0, 1.0, 0.0, 0.0), here * quad(1.0, 1.0, 0.0, 0.0)
-            if slot[back] > slot[link]:
-                at = slow_at if wiring.slow[link] else fast_at
-                there = swap(queue, 4 * (slot[link] + at), there)
-                here = swap(queue, 4 * (slot[back] + at), here)
-            if arrives[link]:
-                write(extremes, 4 * link, there)
-            if arrives[back]:
-                write(extremes, 4 * link + 4, here)
-
-
-@inlined
-def _hear(worst: Floats, station: int, extremes: Vector) -> None:
-    first, second = read(worst, 8 * station), read(worst, 8 * station + 4)
-    write(worst, 8 * station, larger(first, extremes))
-    write(worst, 8 * station + 4, larger(second, smaller(first, extremes)))
-
-
-@inlined
-def _other_than(worst: Floats, station: int, extremes: Vector) -> Vector:
-    first = read(worst, 8 * station)
-    return if_equal(extremes, first, read(worst, 8 * station + 4), first)
+    """Pass a block's extremes along the epoch's tree, tick by tick through one step."""
+    start, incoming, slot = routes.start[epoch], routes.incoming[epoch], wiring.extreme_slot
+    own, arrives = (
+        lanes_in(mail.own_extremes[block.number], block.active),
+        lanes_in(desk.arrives, block.active),
+    )
+    extremes = lanes_in(mail.extremes[block.number], block.active)
+    schedule = routes.schedule[epoch][: start[-1]]
+    for tick in range(time.ticks_per_step):
+        now = block.step * float(time.ticks_per_step) + float(tick)
+        for turn in range(len(schedule)):
+            if not schedule[turn, 1] <= tick <= schedule[turn, 2]:
+                continue
+            link = schedule[turn, 0]
+            station, back = wiring.sender[link], link ^ np.uint32(1)
+            high = near_high = own[station, 0]
+            low = near_low = own[station, 1]
+            for position in range(start[station], start[station + 1]):
+                other = incoming[position]
+                if other != back:
+                    high, low = larger(high, extremes[other, 0]), larger(low, extremes[other, 1])
+                    if wiring.inside[other]:  # A cluster's extremes stay within it.
+                        near_high, near_low = (
+                            larger(near_high, extremes[other, 2]),
+                            larger(near_low, extremes[other, 3]),
+                        )
+            if slot[link + 1] > slot[link]:
+                due = due_slot(mail.extreme_queue[block.number], slot, link, now)
+                high, low = delayed(due, 0, high, block.active), delayed(due, 1, low, block.active)
+                if wiring.inside[link]:
+                    near_high = delayed(due, 2, near_high, block.active)
+                    near_low = delayed(due, 3, near_low, block.active)
+            into = lanes_in(mail.extremes[block.number], arrives[link])
+            into[link, 0], into[link, 1] = high, low
+            if wiring.inside[link]:
+                into[link, 2], into[link, 3] = near_high, near_low

@@ -34,7 +34,8 @@ class Routes(NamedTuple):
         first_step: (epochs,)
         up: (epochs, links) Whether the link delivers.
         relays: (epochs, links) Whether it is in the relay tree.
-        tree_start, tree: ``tree[tree_start[e]:tree_start[e + 1]]`` has the even one of each pair of those.
+        start, incoming: Station *s* hears the relay links ``incoming[e, start[e, s]:start[e, s + 1]]``.
+        schedule: (epochs, relay links, 3) See `_schedule`.
         reach_steps: (stations,) Longest delay from any station to this one when all links are up.
         rerouting: (changes, 2) First and last step in which a new tree has not yet delivered everything.
     """
@@ -42,8 +43,9 @@ class Routes(NamedTuple):
     first_step: Ints
     up: Mask
     relays: Mask
-    tree_start: Indices
-    tree: Indices
+    start: Indices
+    incoming: Indices
+    schedule: Indices
     reach_steps: Ints
     rerouting: Ints
 
@@ -95,7 +97,13 @@ def plan_routes(
             for step in first_step
         ]
     )
-    tree_start, tree = np.append(0, relays[:, ::2].sum(axis=1).cumsum()), 2 * np.nonzero(relays[:, ::2])[1]
+    start = np.zeros((len(first_step), len(stations) + 1), dtype=np.int64)
+    incoming = np.zeros((len(first_step), relays.sum(axis=1).max()), dtype=np.int64)
+    schedule = np.zeros((*incoming.shape, 3), dtype=np.int64)
+    for epoch, tree in enumerate(map(np.flatnonzero, relays)):
+        start[epoch, 1:] = np.bincount(links.receiver[tree], minlength=len(stations)).cumsum()
+        incoming[epoch, : len(tree)] = tree[np.argsort(links.receiver[tree], kind="stable")]
+        schedule[epoch, : len(tree)] = _schedule(links, tree, ticks, time.ticks_per_step)
 
     def reach_steps(epoch: int) -> Ints:
         farthest = _eccentricity(_graph(len(stations), links, ticks, relays[epoch]))
@@ -109,7 +117,30 @@ def plan_routes(
     ]
     up = np.array([working(step, 0) for step in first_step])
     windows = np.array(rerouting, dtype=np.int64).reshape(-1, 2)
-    return Routes(first_step, up, relays, indices(tree_start), indices(tree), reach_steps(0), windows)
+    return Routes(first_step, up, relays, *map(indices, (start, incoming, schedule)), reach_steps(0), windows)
+
+
+def _schedule(links: Links, tree: Ints, ticks: Floats, ticks_per_step: int) -> Ints:
+    """Each link of a tree, with the first and last tick of a step in which it has to send.
+
+    A link that delivers in one tick can skip the ticks from which no effect lasts to the end of the step, and
+    those after what it sends has settled. Each link comes before those that it hears, and so reads what they
+    delivered in the tick before.
+    """
+    sender, receiver, count = links.sender[tree], links.receiver[tree], len(tree)
+    back, least = np.arange(count) ^ 1, np.where(ticks[tree] > 1, ticks_per_step, 0)
+    settled, before = least, None
+    while not np.array_equal(settled, before):
+        # A link settles a tick after the last of those into its sender, its own reverse aside.
+        key = (settled + 1) * count + np.arange(count)
+        last, second = np.zeros((2, links.sender.max() + 1), dtype=np.int64)
+        np.maximum.at(last, receiver, key)
+        np.maximum.at(second, receiver, np.where(key == last[receiver], 0, key))
+        heard = np.where(last[sender] == key[back], second[sender], last[sender]) // max(count, 1)
+        settled, before = np.maximum(least, heard), settled
+    tick = np.minimum(settled, ticks_per_step - 1)
+    first = ticks_per_step - 1 - tick[back]
+    return np.column_stack([tree, first, np.maximum(first, tick)])[np.argsort(-settled, kind="stable")]
 
 
 def _graph(size: int, links: Links, ticks: Floats, used: Mask) -> csr_array:

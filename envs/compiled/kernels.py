@@ -35,7 +35,8 @@ def inlined(function: _Function) -> _Function:
 def _compile(function: _Function, **options: bool) -> _Function:
     compiled: Any = njit(cache=True, nogil=True, error_model="numpy", _nrt=False, **options)(function)
     # numba watches only the function's own file, and would go on running the old code of what it calls.
-    compiled._cache._cache_file._source_stamp = _stamp(function.__module__)
+    # It compares its version before it unpickles anything, which may name types that no longer exist.
+    compiled._cache._cache_file._version += _stamp(function.__module__)
     return compiled
 
 

@@ -13,7 +13,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from feedergym.envs.compiled.kernels import intrinsic
+from feedergym.envs.compiled.kernels import inlined, intrinsic
 
 Vector = Any
 INT32 = ir.IntType(32)
@@ -129,6 +129,17 @@ def sqrt(_: Any, a: Any) -> Any:
 
 
 @intrinsic
+def _floor(_: Any, a: Any) -> Any:
+    return _elementwise(_llvm("floor"), a)
+
+
+@intrinsic
+def absolute(_: Any, a: Any) -> Any:
+    """The absolute value."""
+    return _elementwise(_llvm("fabs"), a)
+
+
+@intrinsic
 def power(_: Any, a: Any, b: Any) -> Any:
     """``a ** b``. Slow: it calls the C library for each element."""
     return _elementwise(_llvm("pow"), a, b)
@@ -159,17 +170,24 @@ def smaller(_: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
-def any_at_most(_: Any, a: Any, b: Any) -> Any:
-    """Whether ``a <= b`` in some element. The compiler is told that this is rare."""
-
+def _any_at_most(_: Any, a: Any, b: Any) -> Any:
     def emit(builder: Any, a: Any, b: Any) -> Any:
         bits = builder.bitcast(builder.fcmp_ordered("<=", a, b), ir.IntType(a.type.count))
-        found = builder.icmp_unsigned("!=", bits, bits.type(0))
-        kind = ir.FunctionType(found.type, [found.type] * 2)
-        expect = cgutils.get_or_insert_function(builder.module, kind, "llvm.expect.i1")
-        return builder.call(expect, [found, found.type(0)])
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
 
     return _elementwise(emit, a, b, result=types.boolean)
+
+
+@intrinsic
+def _rarely(_: Any, condition: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bit = args[0].type
+        expect = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(bit, [bit] * 2), "llvm.expect.i1"
+        )
+        return builder.call(expect, [args[0], bit(0)])
+
+    return types.boolean(types.boolean), generate
 
 
 @intrinsic
@@ -177,3 +195,81 @@ def element(_: Any, vector: Any, index: Any) -> Any:
     """``vector[index]``."""
     kind = types.float64 if vector.bits == 64 else types.float32
     return kind(vector, types.int64), lambda _, builder, __, args: builder.extract_element(*args)
+
+
+@intrinsic
+def with_element(_: Any, vector: Any, index: Any, value: Any) -> Any:
+    """A vector of float64 with one element replaced."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.insert_element(args[0], args[2], args[1])
+
+    return vector(vector, types.int64, types.float64), generate
+
+
+@intrinsic
+def vector_of(_: Any, values: Any) -> Any:
+    """A tuple of float64, as a vector."""
+    kind = VectorType(len(values))
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = ir.Constant(kind.llvm, None)
+        for index, value in enumerate(cgutils.unpack_tuple(builder, args[0])):
+            vector = builder.insert_element(vector, value, INT32(index))
+        return vector
+
+    return kind(values), generate
+
+
+@intrinsic
+def width(_: Any, vector: Any) -> Any:
+    """The number of elements."""
+    return types.int64(vector), lambda context, *_: context.get_constant(types.int64, vector.width)
+
+
+def _integers(vector: VectorType) -> tuple[Any, Any]:
+    return ir.VectorType(INT32, vector.width), ir.VectorType(ir.IntType(64), vector.width)
+
+
+@intrinsic
+def with_bits(_: Any, vector: Any, value: Any, shift: Any) -> Any:
+    """``vector | int(value) << shift`` on the bits of float64. `value` is from 0 to below 2**31."""
+    short, long = _integers(vector)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        whole = builder.zext(builder.fptosi(args[1], short), long)
+        field = builder.shl(whole, converted(builder, args[2], long))
+        return builder.bitcast(builder.or_(builder.bitcast(args[0], long), field), vector.llvm)
+
+    return vector(vector, vector, types.int64), generate
+
+
+@intrinsic
+def bits_of(_: Any, vector: Any, shift: Any, mask: Any) -> Any:
+    """``float(vector >> shift & mask)``, likewise."""
+    short, long = _integers(vector)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        shifted = builder.lshr(builder.bitcast(args[0], long), converted(builder, args[1], long))
+        field = builder.and_(shifted, converted(builder, args[2], long))
+        return builder.sitofp(builder.trunc(field, short), vector.llvm)
+
+    return vector(vector, types.int64, types.int64), generate
+
+
+@inlined
+def modulo(a: Vector, divisor: int) -> Vector:
+    """``a % divisor`` of whole numbers."""
+    return a - _floor(a / float(divisor)) * float(divisor)
+
+
+@inlined
+def any_of(mask: Vector) -> bool:
+    """Whether some element is not 0."""
+    return _any_at_most(1.0, if_equal(mask, 0.0, 0.0, 1.0))
+
+
+@inlined
+def any_at_most(a: Vector, b: Vector) -> bool:
+    """Whether ``a <= b`` in some element. The compiler is told that this is rare."""
+    return _rarely(_any_at_most(a, b))

@@ -2,21 +2,20 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from feedergym.envs.compiled import lanes
 from feedergym.envs.compiled.kernels import kernel
 from feedergym.envs.compiled.lanes import LANES, load, spread, store
 from feedergym.envs.compiled.simd import any_at_most, fma, if_above
-from feedergym.envs.grid.arrays import Floats, Ints
+from feedergym.envs.grid.arrays import Floats
 
 DEPTH = 3
 
-_TOLERANCE_PU = 1e-7
+_TOLERANCE_PU = 2e-7
+_ROUGH_PU = 2.5e-7
 _DIVERGED_PU = 1e3
 _MAX_ITERATIONS = 1000
 _PATIENCE, _ACCELERATED_PATIENCE = 30, 6  # Iterations without a new smallest step before giving up.
-_SLOW = 0.1  # Steps that shrink faster than this ratio gain less from extrapolating than it costs.
+_SLOW = 0.3  # Steps that shrink faster than this ratio gain less from extrapolating than it costs.
 _NEAR_PU = 0.02  # Longer steps are not extrapolated, which could lead to the low-voltage solution.
 _SAMPLES = 64  # The slow modes span the feeder, so about this many legs are enough to fit them.
 
@@ -28,7 +27,7 @@ class Progress(NamedTuple):
         iterating: 1 in the lanes that still iterate.
         solved: 1 in those that have converged.
         slow: 1 in those that extrapolate.
-        step_pu: The largest change of a leg voltage in this iteration; `last_pu` in the one before.
+        step_pu: The largest change of a leg voltage in this iteration; `last_pu` in the one before, or 0.
         best_pu: The smallest step so far, and `best_at` its iteration, or that of convergence.
         results_v: (DEPTH, legs, 2, LANES) The leg voltages that each iteration gave.
         residuals_v: Their changes in that iteration, at a sample of the legs.
@@ -41,46 +40,53 @@ class Progress(NamedTuple):
     step_pu: Floats
     last_pu: Floats
     best_pu: Floats
-    best_at: Ints
+    best_at: Floats
     results_v: Floats
     residuals_v: Floats
     mixed_v: Floats
 
     @classmethod
-    def of(cls, legs: int) -> "Progress":
-        """Room for this many legs."""
+    def of(cls, legs: int, dtype: type) -> "Progress":
+        """Room for this many legs, at this precision."""
         samples = min(legs, max(_SAMPLES // 4, min(legs // 8, _SAMPLES)))
-        history = lanes.zeros(DEPTH, legs, 2), lanes.zeros(DEPTH, samples, 2), lanes.zeros(legs, 2)
-        return cls._make([*(lanes.zeros() for _ in range(6)), np.zeros(LANES, np.int64), *history])
+        shapes = *[()] * 7, (DEPTH, legs, 2), (DEPTH, samples, 2), (legs, 2)
+        return cls._make(lanes.zeros(*shape, dtype=dtype) for shape in shapes)
 
 
 @kernel
-def judge(progress: Progress, iteration: int, accelerated: bool) -> bool:
+def judge(progress: Progress, iteration: int, accelerated: bool, rough: bool) -> bool:
     """Stop the lanes that have converged or failed, and say whether any goes on.
 
     Steps that shrink by a ratio r leave an error of r / (1 - r) steps. One ratio is too rough a guide to
-    count on less than a quarter of a step, or on less than a whole one after extrapolating.
+    count on less than a quarter of a step, or on less than a whole one after extrapolating. A `rough`
+    iteration stops as soon as the *next* step should pass.
     """
     patience, unfinished = _ACCELERATED_PATIENCE if accelerated else _PATIENCE, False
     for lane in range(LANES):
-        step, slow = progress.step_pu[lane], iteration > 1 and progress.slow[lane] > 0.0
-        progress.slow[lane] = 0.0
+        step, slow = progress.step_pu[lane], progress.slow[lane] > 0.0
         if not progress.iterating[lane]:
             continue
-        ratio = step / progress.last_pu[lane] if iteration > 1 else 0.99
+        ratio = step / progress.last_pu[lane]
         ratio = ratio if ratio < 0.99 else 0.99
         progress.last_pu[lane] = step
         if iteration == 1 or step < progress.best_pu[lane]:
             progress.best_pu[lane], progress.best_at[lane] = step, iteration
         stalled = iteration - progress.best_at[lane] >= patience or iteration >= _MAX_ITERATIONS
-        if step * ratio < _TOLERANCE_PU * (1.0 - ratio) and step < _TOLERANCE_PU * (1.0 if slow else 4.0):
+        if rough:
+            done = step * max(ratio, 0.25) < _ROUGH_PU * (0.6 if slow else 1.0)
+        else:
+            done = step * ratio < _TOLERANCE_PU * (1.0 - ratio) and step < _TOLERANCE_PU * (
+                1.0 if slow else 4.0
+            )
+        if done:
             progress.iterating[lane], progress.solved[lane], progress.best_at[lane] = 0.0, 1.0, iteration
         elif stalled or not step < _DIVERGED_PU:
             progress.iterating[lane] = 0.0
         else:
             unfinished = True
-            if accelerated and iteration > 1 and step < _NEAR_PU and (slow or ratio > _SLOW):
-                progress.slow[lane] = 1.0
+            progress.slow[lane] = (
+                accelerated and step < _NEAR_PU and (slow or (iteration > 1 and ratio > _SLOW))
+            )
     return unfinished
 
 
@@ -106,10 +112,10 @@ def extrapolate(progress: Progress, iteration: int, leg_v: Floats, per_v2: Float
             a_pu, b_pu = a * per_v2[leg], b * per_v2[leg]
             aa, ab, bb = fma(a_pu, a, aa), fma(a_pu, b, ab), fma(b_pu, b, bb)
             ar, br = fma(a_pu, r, ar), fma(b_pu, r, br)
-    slow = load(progress.slow, 0)
+    slow = load(progress.slow, 0) * load(progress.iterating, 0)
     if not any_at_most(1.0, slow):
         return False
-    determinant, floor = aa * bb - ab * ab, aa * bb * 1e-10
+    determinant, floor = aa * bb - ab * ab, aa * bb * 1e-5
     first = if_above(determinant, floor, (ar * bb - br * ab) / determinant, if_above(aa, 0.0, ar / aa, 0.0))
     second = if_above(determinant, floor, (br * aa - ar * ab) / determinant, 0.0)
     first, second = if_above(slow, 0.0, first, 0.0), if_above(slow, 0.0, second, 0.0)

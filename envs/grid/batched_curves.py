@@ -117,29 +117,37 @@ def _between_limits(curves: Floats, row: int, part: int, v: Vector, inverse: Vec
 
 
 @inlined
-def relative_admittance(curves: Floats, row: int, v2: Vector) -> tuple[Vector, Vector]:
+def outline(curves: Floats, row: int) -> tuple[int, float, float, float, bool]:
+    """What `relative_admittance` needs of a curve each time, to be read once for all the legs that follow it."""
+    curve = curves[row]
+    return int(curve[_KIND]), curve[_MIN2], curve[_MAX2], curve[_G + _SWELL], curve[_CUTOFF] > 0.0
+
+
+@inlined
+def relative_admittance(
+    curves: Floats, row: int, known: tuple[int, float, float, float, bool], v2: Vector
+) -> tuple[Vector, Vector]:
     """g and h of ``curves[row]`` at the squared per-unit voltage `v2`.
 
     A branch taken for the sake of one lane leaves the bits of the others as they were.
     """
-    kind, min2, max2 = curves[row, _KIND], curves[row, _MIN2], curves[row, _MAX2]
+    kind, min2, max2, swell, drops_out = known
     if kind == _CONSTANT_IMPEDANCE:
         return like(v2, 1.0), like(v2, 1.0)
     if kind == _CONSTANT_POWER:
-        g = h = if_above(v2, max2, curves[row, _G + _SWELL], 1.0 / v2)
+        g = h = if_above(v2, max2, swell, 1.0 / v2)
     else:
         v = sqrt(v2)
         inverse = 1.0 / v if kind == _ZIP else v
-        g = if_above(v2, max2, curves[row, _G + _SWELL], _between_limits(curves, row, _G, v, inverse))
+        g = if_above(v2, max2, swell, _between_limits(curves, row, _G, v, inverse))
         h = if_above(v2, max2, curves[row, _H + _SWELL], _between_limits(curves, row, _H, v, inverse))
-    cutoff = curves[row, _CUTOFF]
-    if cutoff > 0.0 or any_at_most(v2, min2):
-        v = sqrt(v2)
+    if drops_out or any_at_most(v2, min2):
+        v, cutoff = sqrt(v2), curves[row, _CUTOFF]
         inverse = 1.0 / v
         g = if_above(v2, min2, g, fma(curves[row, _G + _SAG_I], inverse, curves[row, _G + _SAG]))
         h = if_above(v2, min2, h, fma(curves[row, _H + _SAG_I], inverse, curves[row, _H + _SAG]))
         # A ZIPV load drops out along a logistic curve, which rounds to 1 from 0.04 pu above its cut-off.
-        if cutoff > 0.0 and any_at_most(v, cutoff + 0.04):
+        if drops_out and any_at_most(v, cutoff + 0.04):
             connected = 1.0 / (1.0 + power(math.e, (cutoff - v) * 1000.0))
             g, h = g * connected, h * connected
         g, h = if_above(v, curves[row, _LOW], g, 1.0), if_above(v, curves[row, _LOW], h, 1.0)
@@ -149,7 +157,7 @@ def relative_admittance(curves: Floats, row: int, v2: Vector) -> tuple[Vector, V
 @kernel
 def _tabulate(curves: Floats, rows: Ints, v2: Floats, result: Floats) -> None:
     for leg in range(len(rows)):
-        g, h = relative_admittance(curves, rows[leg], load(v2, leg))
+        g, h = relative_admittance(curves, rows[leg], outline(curves, rows[leg]), load(v2, leg))
         store(result, 2 * leg, g)
         store(result, 2 * leg + 1, h)
 

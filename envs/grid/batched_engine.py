@@ -11,7 +11,7 @@ from feedergym.envs.compiled import lanes
 from feedergym.envs.compiled.lanes import LANES
 from feedergym.envs.grid.arrays import Complexes, Floats, Mask
 from feedergym.envs.grid.batched_elements import Unsupported
-from feedergym.envs.grid.batched_kernels import State, Workspace, recover, solve_blocks
+from feedergym.envs.grid.batched_kernels import State, Workspace, recover, rough_of, solve_blocks
 from feedergym.envs.grid.batched_model import Model, build_model, leg_voltages
 from feedergym.envs.grid.engine import Circuit, Solution
 from feedergym.envs.grid.errors import InputError
@@ -50,7 +50,7 @@ class _Batch:
 
     def _allocate(self) -> None:
         """Make what a pickle leaves out: scratch space, and views of the state."""
-        self._work = Workspace.of(self._model)
+        self._work = lanes.zeros(), rough_of(self._model), Workspace.of(self._model, np.float64)
         voltage_pu, losses_kw = self._state.voltage_pu[:-1], self._state.losses_kw[:-1]
         self._solution = Solution(voltage_pu, losses_kw, self._converged, np.zeros(len(losses_kw), np.int64))
 
@@ -65,6 +65,7 @@ class _Batch:
         """Start the episode's next solve from these voltages to ground, in volts."""
         leg_v = leg_voltages(self._model.legs, self._model.outputs, phasor_v)
         self._state.leg_v[episode // LANES, :, :, episode % LANES] = np.c_[leg_v.real, leg_v.imag]
+        self._state.attempt[episode] = _UNSOLVED
 
     def solve(self, load_scale: Floats, p_kw: Floats, q_kvar: Floats, episodes: Mask) -> Solution:
         """Advance these episodes by one step. See `Engine.solve`."""
@@ -78,7 +79,7 @@ class _Batch:
             )
         model = self._model
         shared = model.legs, model.sweeps, model.outputs
-        own = *inputs, pending, self._converged, self._state, self._work
+        own = *inputs, pending, self._converged, self._state, *self._work
         for number, attempt in enumerate(model.attempts):
             if not solve_blocks(*shared, attempt, number, *own):
                 break

@@ -4,18 +4,17 @@ Vertex ``n`` of a matrix over ``n`` nodes is held at 1 V, so that its column car
 """
 
 import heapq
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from feedergym.envs.compiled.kernels import kernel
-from feedergym.envs.grid.arrays import Complexes, Ints, Mask
-
-Indices = NDArray[np.uint32]
+from feedergym.envs.grid.arrays import Complexes, Indices, Ints, Mask, indices
 
 _SPARE_FILL = 1  # Removing a node from the iteration is worth this many new branches.
 _MAX_DEGREE = 16
+_WINDOW = 512  # Steps change places only among so many, whose slots stay in the cache.
 
 
 class Sweeps(NamedTuple):
@@ -97,6 +96,17 @@ def _factorise(start: Ints, later: Ints, values: Complexes) -> None:
             values[upper + edge] *= -inverse
 
 
+@kernel
+def _level(
+    target: Ints, start: Ints, source: Ints, first: int, last: int, by_slot: Ints, level: Ints
+) -> None:
+    """For each of these steps, the longest chain of earlier ones among them that it has to wait for."""
+    for step in range(first, last):
+        for entry in range(start[step], start[step + 1]):
+            level[step] = max(level[step], by_slot[source[entry]])
+        by_slot[target[step]] = level[step] + 1
+
+
 class Elimination:
     """The order and the sweeps for all matrices with entries at (`rows`, `columns`).
 
@@ -132,15 +142,23 @@ class Elimination:
         entry = np.r_[nodes + edges + forward, kept, nodes + np.arange(edges)]
         by_step = np.argsort(step, kind="stable")
         steps, start = np.unique(step[by_step], return_index=True)
-        sweeps = Sweeps(
-            target=slot[np.minimum(steps, 2 * nodes - steps)].astype(np.uint32),
-            start=np.r_[start, len(step)].astype(np.uint32),
-            source=slot[source[by_step]].astype(np.uint32),
-            forward=int(np.sum(steps < nodes)),
-            iterated=int(np.sum(steps <= 2 * nodes - removed)),
-            kept=nodes - removed,
+        target, start = slot[np.minimum(steps, 2 * nodes - steps)], np.r_[start, len(step)]
+        source, entry, count = slot[source[by_step]], entry[by_step], np.diff(start)
+        stages = 0, int(np.sum(steps < nodes)), int(np.sum(steps <= 2 * nodes - removed)), len(steps)
+
+        # Steps that do not wait for each other go side by side, where the processor overlaps them.
+        level = np.zeros(len(steps), np.int64)
+        for first, last in pairwise(stages):
+            _level(target, start, source, first, last, np.zeros(nodes + 1, np.int64), level)
+        order = np.lexsort(
+            (count, level, np.arange(len(steps)) // _WINDOW, np.repeat(range(3), np.diff(stages)))
         )
-        return sweeps, entry[by_step]
+        moved = np.argsort(np.repeat(np.argsort(order), count), kind="stable")
+        start = np.r_[0, count[order].cumsum()]
+        sweeps = Sweeps(
+            indices(target[order]), indices(start), indices(source[moved]), *stages[1:3], nodes - removed
+        )
+        return sweeps, entry[moved]
 
     def factorise(self, entries: Complexes) -> Complexes:
         """The sweeps' factors for the matrix with these entries; not finite if it is singular."""

@@ -14,10 +14,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from feedergym.envs.grid.arrays import Complexes, Floats, Ints, Mask
+from feedergym.envs.grid.arrays import Complexes, Floats, Indices, Ints, Mask, indices
 from feedergym.envs.grid.batched_curves import any_jumps
 from feedergym.envs.grid.batched_elements import FIXED, INVERTER, LOAD, Elements, Unsupported, read_elements
-from feedergym.envs.grid.batched_factor import Elimination, Indices, Sweeps
+from feedergym.envs.grid.batched_factor import Elimination, Sweeps
 from feedergym.envs.grid.engine import Circuit
 from feedergym.envs.grid.network import GROUND
 
@@ -27,13 +27,13 @@ class Legs(NamedTuple):
 
     Attributes:
         ends: (legs, 2) Positive and negative slot.
-        curve: Row of `curves`.
+        curve_start: The legs from ``curve_start[k]`` to ``curve_start[k + 1]`` follow row k of `curves`.
         per_v2: One over the squared rated voltage.
         nominal_s: (legs, 2) P and Q over the squared rated voltage, for a unit of what drives the leg.
     """
 
     ends: Indices
-    curve: Ints
+    curve_start: Indices
     curves: Floats
     per_v2: Floats
     nominal_s: Floats
@@ -151,13 +151,14 @@ def build_model(circuit: Circuit) -> Model:
     elimination = Elimination(at[:, 0], at[:, 1], np.isin(np.arange(size), ends))
     slot = elimination.slot.astype(np.uint32)
 
-    by_slot = np.argsort(slot[ends[:, 0]], kind="stable")
-    found, ends = [found[k] for k in by_slot], ends[by_slot]
     row_of = {curve: row for row, curve in enumerate(dict.fromkeys(leg.curve for leg in found))}
+    curve = np.array([row_of[leg.curve] for leg in found], np.int64)
+    order = np.lexsort((slot[ends[:, 0]], ends[:, 1] == ground, curve))  # Like legs take like branches.
+    found, ends = [found[k] for k in order], ends[order]
     per_v2 = np.array([leg.rated_v**-2 for leg in found])
     legs = Legs(
         ends=slot[ends],
-        curve=np.array([row_of[leg.curve] for leg in found], np.int64),
+        curve_start=indices(np.r_[0, np.bincount(curve).cumsum()]),
         curves=np.array(list(row_of), ndmin=2),
         per_v2=per_v2,
         nominal_s=_parts(np.array([leg.power_va for leg in found], complex) * per_v2),
@@ -172,7 +173,7 @@ def build_model(circuit: Circuit) -> Model:
     start_v = leg_voltages(legs, outputs, np.where(live, nodes.phasor_v, 0))
 
     def attempt(slope_s: Complexes, accelerated: bool) -> Attempt:
-        own = slope_s[np.argsort(by_slot)]
+        own = slope_s[np.argsort(order)]
         factors = elimination.factorise(np.r_[series_s, shunt_s, np.r_[own, own, -own, -own][stamped]])
         return Attempt(_parts(slope_s), _parts(factors), accelerated)
 

@@ -1,0 +1,155 @@
+"""Views through which compiled code reads and writes a vector with one number of each episode in a block.
+
+A view takes one index or two: ``view[link]``, ``view[link, field]``. Its array is C-contiguous, and no bounds
+are checked. A mask is a vector of 1 and 0.
+"""
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+from feedergym.envs.compiled.kernels import intrinsic
+from feedergym.envs.compiled.simd import INT32, VectorType, converted
+
+View = Any
+
+_INT64 = ir.IntType(64)
+
+
+class _ViewType(types.Type):
+    """A view whose vectors lie `together` or not, and begin `stride` numbers apart."""
+
+    def __init__(self, vector: VectorType, dtype: Any, together: bool, stride: int) -> None:
+        self.vector, self.dtype, self.together, self.stride = vector, dtype, together, stride
+        super().__init__(name=f"View({vector}, {dtype}, {together}, {stride})")
+
+
+@register_model(_ViewType)
+class _ViewModel(models.StructModel):
+    def __init__(self, manager: Any, kind: _ViewType) -> None:
+        members = {
+            "data": types.CPointer(kind.dtype),
+            "columns": types.int64,
+            "mask": kind.vector,
+            "starts": types.UniTuple(types.int64, kind.vector.width),
+        }
+        super().__init__(manager, kind, list(members.items()))
+
+
+@intrinsic
+def lanes_in(_: Any, array: Any, mask: Any) -> Any:
+    """A view of a float64 array of shape (items, [fields,] lanes), which writes the mask's lanes only."""
+    kind = _ViewType(mask, types.float64, True, mask.width)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        source = context.make_array(array)(context, builder, args[0])
+        view = context.make_helper(builder, kind)
+        view.data, view.columns, view.mask = source.data, builder.extract_value(source.shape, 1), args[1]
+        return view._getvalue()
+
+    return (kind(array, mask), generate) if array.dtype == types.float64 and array.layout == "C" else None
+
+
+@intrinsic
+def rows_in(_: Any, array: Any, rows: Any) -> Any:
+    """A view of an array of shape (batch, [items, [fields]]), in which each lane has the row that it names."""
+    kind = _ViewType(rows, array.dtype, False, 1)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        source = context.make_array(array)(context, builder, args[0])
+        shape = cgutils.unpack_tuple(builder, source.shape)
+        starts = _whole(builder, args[1])
+        for size in shape[1:]:
+            starts = [builder.mul(start, size) for start in starts]
+        view = context.make_helper(builder, kind)
+        view.data, view.columns, view.starts = source.data, shape[-1], cgutils.pack_array(builder, starts)
+        return view._getvalue()
+
+    return (kind(array, rows), generate) if array.layout == "C" else None
+
+
+def _places(context: Any, builder: Any, signature: Any, args: Any) -> tuple[Any, list[Any]]:
+    """The view, and the address of the whole vector or of each of its elements."""
+    kind, index = signature.args[:2]
+    view = context.make_helper(builder, kind, args[0])
+    if isinstance(index, types.BaseTuple):
+        parts = zip(cgutils.unpack_tuple(builder, args[1]), index, strict=True)
+        item, field = (context.cast(builder, value, part, types.int64) for value, part in parts)
+        offset = builder.add(builder.mul(item, view.columns), field)
+    else:
+        offset = context.cast(builder, args[1], index, types.int64)
+    first = builder.gep(view.data, [builder.mul(offset, _INT64(kind.stride))])
+    if kind.together:
+        return view, [builder.bitcast(first, kind.vector.llvm.as_pointer())]
+    return view, [builder.gep(first, [start]) for start in cgutils.unpack_tuple(builder, view.starts)]
+
+
+@type_callable(operator.getitem)
+def _type_read(_: Any) -> Any:
+    return lambda view, index: view.vector if isinstance(view, _ViewType) else None
+
+
+@type_callable(operator.setitem)
+def _type_write(_: Any) -> Any:
+    return lambda view, index, value: types.none if isinstance(view, _ViewType) else None
+
+
+@lower_builtin(operator.getitem, _ViewType, types.Any)
+def _read(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    kind, (_, places) = signature.args[0], _places(context, builder, signature, args)
+    if kind.together:
+        return builder.load(places[0], align=8)
+    vector = ir.Constant(kind.vector.llvm, None)
+    for lane, place in enumerate(places):
+        value = context.cast(
+            builder, context.unpack_value(builder, kind.dtype, place), kind.dtype, types.float64
+        )
+        vector = builder.insert_element(vector, value, INT32(lane))
+    return vector
+
+
+@lower_builtin(operator.setitem, _ViewType, types.Any, types.Any)
+def _write(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    kind, (view, places) = signature.args[0], _places(context, builder, signature, args)
+    vector = converted(builder, args[2], kind.vector.llvm)
+    if kind.together:
+        # Blending bits keeps LLVM from a masked store, which takes ten times as long on some processors.
+        whole = ir.VectorType(_INT64, kind.vector.width)
+        old, new, mask = (
+            builder.bitcast(each, whole) for each in (builder.load(places[0], align=8), vector, view.mask)
+        )
+        chosen = builder.sub(ir.Constant(whole, None), builder.lshr(mask, ir.Constant(whole, 61)))
+        blended = builder.xor(old, builder.and_(builder.xor(old, new), chosen))
+        builder.store(builder.bitcast(blended, vector.type), places[0], align=8)
+    else:
+        vector = converted(builder, vector, VectorType(kind.vector.width, kind.dtype.bitwidth).llvm)
+        for lane, place in enumerate(places):
+            builder.store(builder.extract_element(vector, INT32(lane)), place)
+    return context.get_dummy_value()
+
+
+@intrinsic
+def staggered(_: Any, array: Any, items: Any) -> Any:
+    """A view of an array as for `lanes_in`, in which each lane begins so many items on. It writes all lanes."""
+    kind = _ViewType(items, types.float64, False, items.width)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        source = context.make_array(array)(context, builder, args[0])
+        view = context.make_helper(builder, kind)
+        view.data, view.columns = source.data, builder.extract_value(source.shape, 1)
+        size = builder.mul(view.columns, _INT64(items.width))
+        starts = [builder.mul(item, size) for item in _whole(builder, args[1])]
+        view.starts = cgutils.pack_array(
+            builder, [builder.add(at, _INT64(lane)) for lane, at in enumerate(starts)]
+        )
+        return view._getvalue()
+
+    return kind(array, items), generate
+
+
+def _whole(builder: Any, vector: Any) -> list[Any]:
+    numbers = [builder.extract_element(vector, INT32(lane)) for lane in range(vector.type.count)]
+    return [builder.fptosi(number, _INT64) for number in numbers]
