@@ -32,6 +32,7 @@ class _ViewModel(models.StructModel):
     def __init__(self, manager: Any, kind: _ViewType) -> None:
         members = {
             "data": types.CPointer(kind.dtype),
+            "ahead": types.CPointer(kind.dtype),
             "columns": types.int64,
             "mask": kind.vector,
             "starts": types.UniTuple(types.int64, kind.vector.width),
@@ -43,11 +44,13 @@ class _ViewModel(models.StructModel):
 def lanes_in(_: Any, array: Any, mask: Any) -> Any:
     """A view of a float64 array of shape (items, [fields,] lanes), which writes the mask's lanes only."""
     kind = _ViewType(mask, types.float64, True, mask.width)
+    PRE = True
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         source = context.make_array(array)(context, builder, args[0])
         view = context.make_helper(builder, kind)
         view.data, view.columns, view.mask = source.data, builder.extract_value(source.shape, 1), args[1]
+        view.ahead = builder.gep(source.data, [source.nitems]) if PRE else source.data
         return view._getvalue()
 
     return (kind(array, mask), generate) if array.dtype == types.float64 and array.layout == "C" else None
@@ -65,6 +68,10 @@ def rows_in(_: Any, array: Any, rows: Any) -> Any:
         for size in shape[1:]:
             starts = [builder.mul(start, size) for start in starts]
         view = context.make_helper(builder, kind)
+        size = _INT64(rows.width)
+        for each in shape[1:]:
+            size = builder.mul(size, each)
+        view.ahead = builder.gep(source.data, [builder.add(starts[0], size)])
         view.data, view.columns, view.starts = source.data, shape[-1], cgutils.pack_array(builder, starts)
         return view._getvalue()
 
@@ -81,6 +88,12 @@ def _places(context: Any, builder: Any, signature: Any, args: Any) -> tuple[Any,
         offset = builder.add(builder.mul(item, view.columns), field)
     else:
         offset = context.cast(builder, args[1], index, types.int64)
+    if kind.vector.width > 1:
+        later = builder.gep(view.ahead, [builder.mul(offset, _INT64(kind.vector.width))])
+        later = builder.bitcast(later, cgutils.voidptr_t)
+        prefetch = ir.FunctionType(ir.VoidType(), [later.type, INT32, INT32, INT32])
+        function = cgutils.get_or_insert_function(builder.module, prefetch, "llvm.prefetch.p0")
+        builder.call(function, [later, INT32(0), INT32(2), INT32(1)])
     first = builder.gep(view.data, [builder.mul(offset, _INT64(kind.stride))])
     if kind.together:
         return view, [builder.bitcast(first, kind.vector.llvm.as_pointer())]
@@ -142,6 +155,7 @@ def staggered(_: Any, array: Any, items: Any) -> Any:
         view.data, view.columns = source.data, builder.extract_value(source.shape, 1)
         size = builder.mul(view.columns, _INT64(items.width))
         starts = [builder.mul(item, size) for item in _whole(builder, args[1])]
+        view.ahead = builder.gep(source.data, [builder.add(starts[0], source.nitems)])
         view.starts = cgutils.pack_array(
             builder, [builder.add(at, _INT64(lane)) for lane, at in enumerate(starts)]
         )

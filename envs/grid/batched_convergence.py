@@ -76,7 +76,7 @@ def judge(progress: Progress, iteration: int, accelerated: bool, rough: bool) ->
             done = step * max(ratio, 0.25) < _ROUGH_PU * (0.6 if slow else 1.0)
         else:
             done = step * ratio < _TOLERANCE_PU * (1.0 - ratio) and step < _TOLERANCE_PU * (
-                1.0 if slow else 4.0
+                1.0 if slow else 2.5
             )
         if done:
             progress.iterating[lane], progress.solved[lane], progress.best_at[lane] = 0.0, 1.0, iteration
