@@ -38,7 +38,7 @@ def new_fleet(batch: int, agents: int) -> Fleet:
 
 @kernel
 def dispatch(
-    fleet: Fleet, actions: Floats, sun_pu: Floats, peak_kw: Floats, rating_kva: Floats, episodes: Mask
+    fleet: Fleet, peak_kw: Floats, rating_kva: Floats, actions: Floats, sun_pu: Floats, episodes: Mask
 ) -> None:
     """Apply actions: ``P = (1 - curtailment) P_available`` and ``Q = utilisation sqrt(S^2 - P^2)``."""
     for e in range(len(episodes)):

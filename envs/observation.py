@@ -9,6 +9,7 @@ from feedergym.envs.comms.layer import Layer
 from feedergym.envs.comms.mail import CURTAILMENT, NEVER, REACTIVE_UTILISATION, VOLTAGE, Mail
 from feedergym.envs.compiled import blocks
 from feedergym.envs.compiled.blocks import Block, Lanes, block_at
+from feedergym.envs.compiled.calls import Bound
 from feedergym.envs.compiled.kernels import inlined, kernel
 from feedergym.envs.compiled.simd import (
     Vector,
@@ -61,7 +62,8 @@ class _Knowledge(NamedTuple):
 class Observer:
     """Builds the observations of a batch. It is never given a true voltage."""
 
-    def __init__(self, world: World, batch: int) -> None:
+    def __init__(self, world: World, layer: Layer, fleet: Fleet) -> None:
+        batch = len(fleet.p_kw)
         plan, inverters, limits = world.plan, world.inverters, world.scenario.limits
         half_band = (limits.v_max_pu - limits.v_min_pu) / 2
         agents, rating, idle = len(inverters), inverters.rating_kva, np.zeros(len(inverters))
@@ -87,7 +89,7 @@ class Observer:
         ]
         self._rows[:, :, _FIXED:] = np.clip(np.column_stack(fixed), LOW[_FIXED:], HIGH[_FIXED:])
         links = np.argsort(plan.links.receiver, kind="stable")
-        self._knowledge = _Knowledge(
+        knowledge = _Knowledge(
             middle_pu=limits.v_min_pu + half_band,
             half_band_pu=half_band,
             meter_steps=plan.watch.meter_steps,
@@ -101,22 +103,22 @@ class Observer:
             node_rise=np.clip(rise, LOW[_FIXED], HIGH[_FIXED]),
             rerouting=plan.routes.rerouting,
         )
-        self._paths = source_paths(world.network, terminals[terminals >= 0])
+        paths = source_paths(world.network, terminals[terminals >= 0])
         ways = 2 ** int(np.log2(np.clip(_REMEMBERED // agents, 1, 2 * len(rise))))
-        self._places = np.full((ways, 2, agents, 5), -1, dtype=np.float32)
-        self._held = blocks.zeros(batch, agents, 4)
+        places = np.full((ways, 2, agents, 5), -1, dtype=np.float32)
+        self._observe = Bound(
+            _observe, layer.lanes, knowledge, paths, layer.mail, layer.readings.metered_step,
+            layer.readings.false_offset_pu, fleet, places, blocks.zeros(batch, agents, 4), self._rows,
+        )  # fmt: skip
 
     @property
     def rows(self) -> Floats32:
         """(batch, agents, features)"""
         return self._rows[:-1]
 
-    def observe(self, layer: Layer, fleet: Fleet, steps: Ints, episodes: Mask) -> None:
+    def observe(self, steps: Ints, episodes: Mask) -> None:
         """Bring these episodes' rows up to date."""
-        _observe(
-            layer.lanes, self._knowledge, self._paths, layer.mail, layer.readings.metered_step,
-            layer.readings.false_offset_pu, fleet, steps, episodes, self._places, self._held, self._rows,
-        )  # fmt: skip
+        self._observe(steps, episodes)
 
 
 @kernel
@@ -128,11 +130,11 @@ def _observe(
     metered_step: Ints,
     false_offset_pu: Floats,
     fleet: Fleet,
-    steps: Ints,
-    episodes: Mask,
     places: Floats32,
     held: Floats,
     rows: Floats32,
+    steps: Ints,
+    episodes: Mask,
 ) -> None:
     for number in range(len(held)):
         block = block_at(lanes, number, steps, episodes)

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from feedergym.envs.compiled.kernels import kernel
-from feedergym.envs.grid.arrays import Floats, Ints, Mask
-from feedergym.envs.grid.engine import Solution
+from feedergym.envs.grid.arrays import Floats, Indices, Ints, Mask, indices
 from feedergym.envs.inverters import Fleet
 from feedergym.envs.scenarios.world import World
 
@@ -55,7 +54,7 @@ class Scoring(NamedTuple):
     peak_kw: float
     step_s: float
     weights: Floats
-    monitored: Ints
+    monitored: Indices
 
     @classmethod
     def of(cls, world: World) -> "Scoring":
@@ -66,7 +65,7 @@ class Scoring(NamedTuple):
             float(world.inverters.peak_kw.sum()),
             scenario.step_s,
             np.array([weights.violation, weights.curtailment, weights.losses, weights.effort]),
-            np.flatnonzero(world.monitored),
+            indices(np.flatnonzero(world.monitored)),
         )
 
     @property
@@ -78,14 +77,16 @@ class Scoring(NamedTuple):
 @kernel
 def score(
     scoring: Scoring,
-    solution: Solution,
     fleet: Fleet,
     steps: Ints,
     messages: Floats,
     inference_error_pu: Floats,
-    episodes: Mask,
     summary: Floats,
     reward: Floats,
+    voltage_pu: Floats,
+    losses_kw: Floats,
+    tap_operations: Ints,
+    episodes: Mask,
 ) -> None:
     """Fill in `summary`, in the order of `INFO`, and the team's reward."""
     agents, weights = fleet.p_kw.shape[1], scoring.weights
@@ -94,7 +95,7 @@ def score(
             continue
         low, high = np.inf, -np.inf
         for node in scoring.monitored:
-            low, high = min(low, solution.voltage_pu[e, node]), max(high, solution.voltage_pu[e, node])
+            low, high = min(low, voltage_pu[e, node]), max(high, voltage_pu[e, node])
         violation = max(high - scoring.v_max_pu, 0.0) + max(scoring.v_min_pu - low, 0.0)
         available = curtailed = reactive = effort = 0.0
         for a in range(agents):
@@ -102,7 +103,7 @@ def score(
             curtailed += fleet.available_kw[e, a] - fleet.p_kw[e, a]
             reactive += abs(fleet.q_kvar[e, a])
             effort += fleet.effort[e, a]
-        losses = solution.losses_kw[e]
+        losses = losses_kw[e]
         costs = (
             1.0 + violation / _VIOLATION_UNIT_PU if violation > 0 else 0.0,
             curtailed / scoring.peak_kw,
@@ -116,7 +117,7 @@ def score(
             summary[e, 7 + term] = 0.0 - weights[term] * min(costs[term], _GREATEST_COSTS[term])
             reward[e] += summary[e, 7 + term]
         summary[e, 11], summary[e, 12] = 0.0, steps[e] * scoring.step_s
-        summary[e, 13], summary[e, 14] = solution.tap_operations[e], messages[e]
+        summary[e, 13], summary[e, 14] = tap_operations[e], messages[e]
         summary[e, 15] = inference_error_pu[e]
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from feedergym.envs.base_case import BaseCase
 from feedergym.envs.comms.layer import Layer, episode_bytes
+from feedergym.envs.compiled.calls import Bound
 from feedergym.envs.grid.arrays import Floats, Mask
 from feedergym.envs.grid.engine import Engine, Solution
 from feedergym.envs.grid.errors import InputError, PowerFlowError
@@ -89,7 +90,7 @@ class Simulation:
             self._base_case = BaseCase(second, batch, len(world.inverters), world.plan.watch)
             allowance_pu = self._base_case.allowance_pu
         self.layer = Layer(world.plan, batch, len(world.network.nodes), allowance_pu)
-        self.observer = Observer(world, batch)
+        self.observer = Observer(world, self.layer, self.fleet)
         self.seeds = [0] * batch
         self.steps = np.zeros(batch, dtype=np.int64)
         self.summary = np.zeros((batch, len(INFO)))
@@ -101,6 +102,11 @@ class Simulation:
         self._reward_function = reward
         self._custom_rewards = np.zeros_like(self.fleet.p_kw)
         self._greatest_cost = np.zeros(batch)
+        self._dispatch = Bound(dispatch, self.fleet, world.inverters.peak_kw, world.inverters.rating_kva)
+        self._score = Bound(
+            score, self._scoring, self.fleet, self.steps, self.layer.mail.delivered, self.layer.readings.error_pu,
+            self.summary, self.reward,
+        )  # fmt: skip
 
     @property
     def truncated(self) -> Mask:
@@ -182,13 +188,13 @@ class Simulation:
 
     def _solve(self, actions: Floats, episodes: Mask) -> Solution:
         world, fleet = self.world, self.fleet
-        time_s = self.steps.astype(np.float64) * world.scenario.step_s
+        time_s = self.steps * world.scenario.step_s
         if len(world.faulty):
             self._strike(time_s)
         self.load_scale, sun_pu = self.conditions.sample(time_s, episodes)
         if self._base_case is not None:
             self._base_case.follow(self.load_scale, self.steps, episodes)
-        dispatch(fleet, actions, sun_pu, world.inverters.peak_kw, world.inverters.rating_kva, episodes)
+        self._dispatch(actions, sun_pu, episodes)
         solution = self.engine.solve(self.load_scale, fleet.p_kw, fleet.q_kvar, episodes)
         self.voltage_pu = solution.voltage_pu
         return solution
@@ -204,12 +210,8 @@ class Simulation:
                 offset[:, agent] += fault.offset_pu * active
 
     def _finish(self, solution: Solution, episodes: Mask) -> None:
-        layer = self.layer
-        self.observer.observe(layer, self.fleet, self.steps, episodes)
-        score(
-            self._scoring, solution, self.fleet, self.steps, layer.mail.delivered, layer.readings.error_pu,
-            episodes, self.summary, self.reward,
-        )  # fmt: skip
+        self.observer.observe(self.steps, episodes)
+        self._score(solution.voltage_pu, solution.losses_kw, solution.tap_operations, episodes)
 
     def _fail(self, episodes: Mask) -> None:
         """Charge more than the worst possible cost of this step and all that remain."""

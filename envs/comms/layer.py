@@ -17,6 +17,7 @@ from feedergym.envs.comms.plan import Plan
 from feedergym.envs.comms.routes import Routes, Timing
 from feedergym.envs.compiled import blocks
 from feedergym.envs.compiled.blocks import Block, Lanes, block_at
+from feedergym.envs.compiled.calls import Bound
 from feedergym.envs.compiled.kernels import kernel
 from feedergym.envs.compiled.simd import any_of
 from feedergym.envs.compiled.views import lanes_in, rows_in
@@ -43,7 +44,10 @@ class Layer:
             error_pu=np.zeros(batch + 1),
             allowance_pu=np.zeros((0, 0, 2)) if allowance_pu is None else allowance_pu,
         )
-        self._desk = Desk.of(stations, len(plan.links), len(plan.watch.feed_link), len(self.lanes))
+        desk = Desk.of(stations, len(plan.links), len(plan.watch.feed_link), len(self.lanes))
+        parts = self.lanes, plan.wiring, plan.routes, plan.timing, plan.watch, self.mail, desk, self.readings
+        longest = max(plan.routes.reach_steps.max(), plan.timing.fast_steps, plan.timing.slow_steps)
+        self._start, self._step = Bound(_advance, *parts, int(longest)), Bound(_advance, *parts, 0)
 
     def reset(self, keys: Ints, voltage_pu: Floats, episodes: Mask) -> None:
         """Start episodes as if these voltages had stood, with idle inverters, for as long as news travels."""
@@ -60,8 +64,7 @@ class Layer:
         mail.extreme_queue[block, ..., lane] = mail.extremes[block, ..., lane] = 0
         mail.heard_step[block, :, lane] = NEVER
         idle, steps = np.zeros((len(episodes), plan.stations.agents, 2)), np.zeros(len(episodes), np.int64)
-        longest = max(plan.routes.reach_steps.max(), plan.timing.fast_steps, plan.timing.slow_steps)
-        self._advance(idle, voltage_pu, steps, episodes, int(longest))
+        self._start(idle, voltage_pu, steps, episodes)
         mail.delivered[rows] = 0
 
     def step(self, setpoints: Floats, voltage_pu: Floats, steps: Ints, episodes: Mask) -> None:
@@ -70,20 +73,13 @@ class Layer:
         Args:
             setpoints: (batch, agents, 2) The reactive utilisation and curtailment that each agent announces.
         """
-        self._advance(setpoints, voltage_pu, steps, episodes, 0)
-
-    def _advance(self, setpoints: Floats, voltage_pu: Floats, steps: Ints, episodes: Mask, lead: int) -> None:
-        plan = self.plan
-        _advance(
-            self.lanes, plan.wiring, plan.routes, plan.timing, plan.watch, self.mail, self._desk, self.readings,
-            setpoints, voltage_pu, steps, episodes, lead,
-        )  # fmt: skip
+        self._step(setpoints, voltage_pu, steps, episodes)
 
 
 @kernel
 def _advance(
     lanes: Lanes, wiring: Wiring, routes: Routes, time: Timing, watch: Watch, mail: Mail, desk: Desk,
-    readings: Readings, setpoints: Floats, voltage_pu: Floats, steps: Ints, episodes: Mask, lead: int,
+    readings: Readings, lead: int, setpoints: Floats, voltage_pu: Floats, steps: Ints, episodes: Mask,
 ) -> None:  # fmt: skip
     """Exchange and then sense; or, to start, sense and then exchange without loss for `lead` steps."""
     for number in range(len(mail.report)):

@@ -7,7 +7,7 @@ import numpy as np
 from feedergym.envs.comms.clusters import Clusters, partition
 from feedergym.envs.comms.inference import SOURCES, interpolation
 from feedergym.envs.comms.links import INSIDE, Links, connect
-from feedergym.envs.comms.mail import CURTAILMENT, REPORT_FIELDS, VOLTAGE, Wiring
+from feedergym.envs.comms.mail import CURTAILMENT, VOLTAGE, Wiring
 from feedergym.envs.comms.meters import Watch
 from feedergym.envs.comms.routes import Routes, Timing, plan_routes, timing, whole
 from feedergym.envs.comms.settings import Communication, Sensing

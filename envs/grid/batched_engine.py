@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from feedergym.envs.compiled import lanes
+from feedergym.envs.compiled.calls import Bound
 from feedergym.envs.compiled.lanes import LANES
 from feedergym.envs.grid.arrays import Complexes, Floats, Mask
 from feedergym.envs.grid.batched_elements import Unsupported
@@ -50,12 +51,17 @@ class _Batch:
 
     def _allocate(self) -> None:
         """Make what a pickle leaves out: scratch space, and views of the state."""
-        self._work = lanes.zeros(), rough_of(self._model), Workspace.of(self._model, np.float64)
+        model = self._model
+        own = self._converged, self._state, lanes.zeros(), rough_of(model), Workspace.of(model, np.float64)
+        self._attempts = [
+            Bound(solve_blocks, model.legs, model.sweeps, model.outputs, attempt, number, *own)
+            for number, attempt in enumerate(model.attempts)
+        ]
         voltage_pu, losses_kw = self._state.voltage_pu[:-1], self._state.losses_kw[:-1]
         self._solution = Solution(voltage_pu, losses_kw, self._converged, np.zeros(len(losses_kw), np.int64))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("_work", "_solution")}
+        return {name: value for name, value in vars(self).items() if name not in ("_attempts", "_solution")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -77,11 +83,8 @@ class _Batch:
             raise InputError(
                 f"load_scale, p_kw, q_kvar and episodes need shapes {self._shapes}, not {shapes}."
             )
-        model = self._model
-        shared = model.legs, model.sweeps, model.outputs
-        own = *inputs, pending, self._converged, self._state, *self._work
-        for number, attempt in enumerate(model.attempts):
-            if not solve_blocks(*shared, attempt, number, *own):
+        for attempt in self._attempts:
+            if not attempt(*inputs, pending):
                 break
         return self._solution
 

@@ -12,7 +12,7 @@ from feedergym.envs.compiled.kernels import inlined, kernel
 from feedergym.envs.compiled.lanes import LANES, load, spread, store
 from feedergym.envs.compiled.simd import Vector, any_at_most, fma, fnma, if_above, sqrt
 from feedergym.envs.compiled.views import rows_in
-from feedergym.envs.grid.arrays import Complexes, Floats, Ints, Mask
+from feedergym.envs.grid.arrays import Floats, Ints, Mask
 from feedergym.envs.grid.batched_convergence import DEPTH, Progress, extrapolate, judge
 from feedergym.envs.grid.batched_curves import outline, relative_admittance
 from feedergym.envs.grid.batched_elements import INVERTER, LOAD
@@ -273,15 +273,15 @@ def solve_blocks(
     outputs: Outputs,
     attempt: Attempt,
     number: int,
-    load_scale: Floats,
-    p_kw: Floats,
-    q_kvar: Floats,
-    pending: Mask,
     converged: Mask,
     state: State,
     rows: Floats,
     rough: Rough,
     work: Workspace,
+    load_scale: Floats,
+    p_kw: Floats,
+    q_kvar: Floats,
+    pending: Mask,
 ) -> int:
     """Try the `pending` episodes with the attempt of this number. Returns how many are still pending.
 

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from dss_python_backend import ffi, lib
 
+from feedergym.envs.compiled.calls import Bound
 from feedergym.envs.grid import context
 from feedergym.envs.grid import opendss_kernels as kernels
 from feedergym.envs.grid.arrays import Complexes, Floats, Ints
@@ -24,8 +25,7 @@ pin_environment()
 SNAPSHOT = ("Set ControlMode=Off", "Set LoadMult=1")
 """After these commands no control acts, and a load of any status draws the kW and kvar it is given."""
 
-_MAX_ITERATIONS = 300
-_RUNAWAY_PU = 1e3
+_ITERATION = "GetPCInjCurr", "Set_LoadsNeedUpdating", "SolveSystem"
 _DEAD_PU = 1e-3
 _WHOLE_MATRIX = 2
 _SET = 0
@@ -67,17 +67,18 @@ class PowerFlow:
         self.close = weakref.finalize(self, context.release, dss)
         self.close.atexit = False
         self._handle = dss._api_util.ctx
-        self._tolerance_squared = tolerance**2
+        self._tolerance = tolerance
         context.run(dss, circuit.script.extended(*SNAPSHOT))
         self._setters = self._bind_loads(circuit)
         dss.Solution.Solve()
         dss.Solution.MaxIterations(1)
         self._bind_nodes(circuit)
         self._bind_inverters(circuit)
+        self._source_current = np.zeros_like(self.solved_v)
         self._map_vectors()
         dss.YMatrix.ZeroInjCurr()
         dss.YMatrix.GetSourceInjCurrents()
-        self._source_current = self._current.copy()
+        self._source_current[:] = self._current
         self._branches: tuple[Ints, Complexes] | None = None
         self.remembers = any(generator.Model() == 3 for generator in dss.Generators)
 
@@ -94,31 +95,7 @@ class PowerFlow:
 
     def solve(self) -> bool:
         """Iterate from `solved_v` until no phasor moves by more than the tolerance; update it on success."""
-        handle, voltage, previous = self._handle, self._voltage, self._previous
-        voltage[:] = previous[:] = self.solved_v
-        arrays = (
-            voltage,
-            previous,
-            self._weight,
-            self._current,
-            self._source_current,
-            self._legs,
-            self._leg_va,
-        )
-        change = kernels.inject(*arrays)
-        lib.ctx_YMatrix_Set_LoadsNeedUpdating(handle, True)
-        for _ in range(_MAX_ITERATIONS):
-            if change > _RUNAWAY_PU**2:
-                break
-            lib.ctx_YMatrix_GetPCInjCurr(handle)
-            lib.ctx_YMatrix_Set_LoadsNeedUpdating(handle, False)
-            if lib.ctx_YMatrix_SolveSystem(handle, self._voltage_pointer) != 1:
-                break
-            change = kernels.inject(*arrays)
-            if change <= self._tolerance_squared:
-                self.solved_v[:] = voltage
-                return True
-        return False
+        return self._iterate()
 
     def rebuild_admittances(self) -> None:
         """Bring ``Y`` up to date after taps or capacitors have moved."""
@@ -202,9 +179,14 @@ class PowerFlow:
     def _map_vectors(self) -> None:
         """View OpenDSS's voltage and current vectors, which move whenever it builds ``Y``."""
         size = self.solved_v.nbytes
-        self._voltage_pointer = self.dss.YMatrix.VVector()
-        self._voltage = np.frombuffer(ffi.buffer(self._voltage_pointer, size), dtype=np.complex128)
+        self._voltage = np.frombuffer(ffi.buffer(self.dss.YMatrix.VVector(), size), dtype=np.complex128)
         self._current = np.frombuffer(ffi.buffer(self.dss.YMatrix.IVector(), size), dtype=np.complex128)
+        pointers = self._handle, *(ffi.addressof(lib, f"ctx_YMatrix_{name}") for name in _ITERATION)
+        solver = kernels.Solver._make(int(ffi.cast("intptr_t", pointer)) for pointer in pointers)
+        self._iterate = Bound(
+            kernels.iterate, solver, float(self._tolerance), self.solved_v, self._voltage, self._previous,
+            self._weight, self._current, self._source_current, self._legs, self._leg_va,
+        )  # fmt: skip
 
 
 def _branch_admittances(dss: context.Context) -> tuple[Ints, Complexes]:

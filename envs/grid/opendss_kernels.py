@@ -1,9 +1,25 @@
 """The array work around OpenDSS's solver. Node 0 is ground, as in OpenDSS's own vectors."""
 
 import math
+from typing import NamedTuple
 
+import numpy as np
+
+from feedergym.envs.compiled.calls import call_c
 from feedergym.envs.compiled.kernels import kernel
 from feedergym.envs.grid.arrays import Complexes, Floats, Ints
+
+_MAX_ITERATIONS = 300
+_RUNAWAY_PU = 1e3
+
+
+class Solver(NamedTuple):
+    """The addresses of an OpenDSS context, and of the library's functions for one iteration."""
+
+    context: int
+    add_currents: int
+    update_loads: int
+    solve_system: int
 
 
 @kernel
@@ -29,7 +45,7 @@ def scale_loads(scale: Floats, load: Ints, nominal: Floats, power: Floats) -> in
 
 
 @kernel
-def inject(
+def _inject(
     voltage: Complexes,
     previous: Complexes,
     weight: Floats,
@@ -63,6 +79,39 @@ def inject(
         current[positive] += amps
         current[negative] -= amps
     return largest if total < 1e100 else math.inf
+
+
+@kernel
+def iterate(
+    solver: Solver,
+    tolerance_pu: float,
+    solved: Complexes,
+    voltage: Complexes,
+    previous: Complexes,
+    weight: Floats,
+    current: Complexes,
+    source_current: Complexes,
+    terminals: Ints,
+    leg_va: Complexes,
+) -> bool:
+    """Step OpenDSS from `solved` until no phasor moves by more than the tolerance; update it on success."""
+    for node in range(len(solved)):
+        voltage[node] = previous[node] = solved[node]
+    change = _inject(voltage, previous, weight, current, source_current, terminals, leg_va)
+    call_c(None, solver.update_loads, (solver.context, np.int32(True)))
+    for _ in range(_MAX_ITERATIONS):
+        if change > _RUNAWAY_PU**2:
+            break
+        call_c(None, solver.add_currents, (solver.context,))
+        call_c(None, solver.update_loads, (solver.context, np.int32(False)))
+        if call_c(np.int32, solver.solve_system, (solver.context, voltage.ctypes.data)) != 1:
+            break
+        change = _inject(voltage, previous, weight, current, source_current, terminals, leg_va)
+        if change <= tolerance_pu * tolerance_pu:
+            for node in range(len(solved)):
+                solved[node] = voltage[node]
+            return True
+    return False
 
 
 @kernel

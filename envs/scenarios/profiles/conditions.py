@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from feedergym.envs.compiled.calls import Bound
 from feedergym.envs.grid.arrays import Floats, Mask
 from feedergym.envs.grid.errors import InputError
 from feedergym.envs.grid.network import Inverters, Network
@@ -107,6 +108,27 @@ class Conditions:
         self._own_level = np.zeros((batch, varying), np.float32)
         self._load_scale = np.zeros((batch, loads))
         self._available_pu = np.zeros((batch, inverters))
+        sky, demand = profiles.sky, profiles.loads
+        self._sample = Bound(
+            kernel.sample,
+            profiles.constants,
+            self._draws,
+            sky.series.values,
+            sky.cover,
+            sky.field,
+            sky.plants,
+            demand.common.values,
+            demand.weights,
+            demand.own,
+            self._own_start,
+            self._own_level,
+            demand.shape,
+            demand.shape_index,
+            demand.shape_values,
+            self._load_scale,
+            self._available_pu,
+            np.zeros(len(demand.shape_index)),
+        )
         self.reset(0, 0)
         for drawn in (self._draws, self._own_start, self._own_level):
             drawn[1:] = drawn[0]
@@ -164,27 +186,7 @@ class Conditions:
         """
         if not len(time_s) == len(episodes) == len(self._draws):
             raise ValueError(f"time_s and episodes must each have {len(self._draws)} entries")
-        sky, loads = self.profiles.sky, self.profiles.loads
-        kernel.sample(
-            time_s,
-            episodes,
-            self.profiles.constants,
-            self._draws,
-            sky.series.values,
-            sky.cover,
-            sky.field,
-            sky.plants,
-            loads.common.values,
-            loads.weights,
-            loads.own,
-            self._own_start,
-            self._own_level,
-            loads.shape,
-            loads.shape_index,
-            loads.shape_values,
-            self._load_scale,
-            self._available_pu,
-        )
+        self._sample(time_s, episodes)
         return self._load_scale, self._available_pu
 
     def describe(self, episode: int) -> dict[str, Any]:

@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
-from numba import njit
 
+from feedergym.envs.compiled.kernels import inlined, kernel
 from feedergym.envs.grid.arrays import Floats, Floats32, Ints, Mask
 from feedergym.envs.scenarios.profiles.clouds import CELL_M, CELLS
 from feedergym.envs.scenarios.profiles.demand import OWN_INTERVAL_S
@@ -17,7 +17,7 @@ SUN_S, LOAD_S, YEAR_S, LEVEL, WIND_EAST, WIND_NORTH, FIELD_EAST, FIELD_NORTH = r
 _ROUNDING_S = 1e-9
 
 
-@njit(cache=True, nogil=True, inline="always")
+@inlined
 def _held(values: Floats, position: float) -> float:
     """Linear interpolation that holds the first and last value."""
     position = min(max(position, 0.0), len(values) - 1.0)
@@ -25,7 +25,7 @@ def _held(values: Floats, position: float) -> float:
     return values[k] + (position - k) * (values[k + 1] - values[k])
 
 
-@njit(cache=True, nogil=True)
+@inlined
 def _repeated(values: Floats, first: int, count: int, position: float) -> float:
     """Linear interpolation in `count` values from `first` on, which repeat."""
     whole = math.floor(position)
@@ -33,10 +33,8 @@ def _repeated(values: Floats, first: int, count: int, position: float) -> float:
     return low + (position - whole) * (high - low)
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel
 def sample(
-    time_s: Floats,
-    episodes: Mask,
     constants: Floats,
     draws: Floats,
     output: Floats,
@@ -53,11 +51,17 @@ def sample(
     shape_values: Floats,
     load_scale: Floats,
     available_pu: Floats,
+    shape_now: Floats,
+    time_s: Floats,
+    episodes: Mask,
 ) -> None:
-    """Write the masked rows of `load_scale` and `available_pu`. See `SunTables` and `DemandTables`."""
+    """Write the masked rows of `load_scale` and `available_pu`. See `SunTables` and `DemandTables`.
+
+    Args:
+        shape_now: (shapes,) Scratch space.
+    """
     loads, inverters = load_scale.shape[1], available_pu.shape[1]
     one = np.uint64(1)  # Unsigned indices spare the test for counting from the end.
-    shape_now = np.empty(len(shape_index))
     for e in range(len(episodes)):
         if not episodes[e]:
             continue

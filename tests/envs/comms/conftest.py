@@ -13,14 +13,15 @@ class Bench:
     def __init__(self, world, start_pu=None, key=1):
         self.world, self.plan = world, world.plan
         self.voltage_pu = np.ones(len(world.network.nodes)) if start_pu is None else start_pu.copy()
-        self.layer, self.observer = Layer(world.plan, 1, len(self.voltage_pu)), Observer(world, 1)
+        self.layer = Layer(world.plan, 1, len(self.voltage_pu))
         self.fleet, self.steps, self.all = (
             new_fleet(1, len(world.inverters)),
             np.zeros(1, int),
             np.ones(1, bool),
         )
+        self.observer = Observer(world, self.layer, self.fleet)
         self.layer.reset(np.array([key]), self.voltage_pu[None], self.all)
-        self.observer.observe(self.layer, self.fleet, self.steps, self.all)
+        self.observer.observe(self.steps, self.all)
 
     def run(self, steps=1):
         """(steps, agents, features) The observations while `voltage_pu` stands."""
@@ -28,7 +29,7 @@ class Bench:
         for _ in range(steps):
             self.steps += 1
             self.layer.step(self.fleet.setpoints, self.voltage_pu[None], self.steps, self.all)
-            self.observer.observe(self.layer, self.fleet, self.steps, self.all)
+            self.observer.observe(self.steps, self.all)
             rows.append(self.observer.rows[0].copy())
         return np.array(rows)
 
