@@ -16,8 +16,8 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from feedergym.envs.grid.arrays import Complexes, Floats, Ints
-from feedergym.envs.grid.batched_curves import evaluate
-from feedergym.envs.grid.batched_elements import INVERTER, LOAD, Unsupported, read_elements
+from feedergym.envs.grid.batched.curves import evaluate
+from feedergym.envs.grid.batched.elements import INVERTER, LOAD, Unsupported, read_elements
 from feedergym.envs.grid.network import GROUND
 from feedergym.envs.grid.opendss_flow import PowerFlow
 from feedergym.envs.scenarios.world import World

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box
 
+from feedergym.envs.compiled.kernels import kernel
 from feedergym.envs.grid.arrays import Floats
 from feedergym.envs.grid.errors import InputError
-from feedergym.envs.observation import HIGH, LOW
+from feedergym.envs.rows import HIGH, LOW
 from feedergym.envs.scenarios.files import ScenarioLike, load_scenario
 from feedergym.envs.scenarios.world import World, build_world
 
@@ -63,11 +64,21 @@ def checked_actions(actions: Any, shape: tuple[int, ...], names: tuple[str, ...]
             f"The action has shape {array.shape}, and must have shape {shape}: a row of "
             "(reactive_utilisation, curtailment) for each agent."
         )
-    if np.count_nonzero(np.isfinite(array)) < array.size:
+    array = array if array.flags.writeable else array.copy()  # Or numba compiles anew.
+    if not _finite(array.ravel()):
         *episode, agent, part = place = tuple(np.argwhere(~np.isfinite(array))[0].tolist())
         value = "NaN" if np.isnan(array[place]) else array[place]
         raise InputError(
             f"The action of agent {names[agent]!r}{f' in environment {episode[0]}' if episode else ''} has "
             f"{('reactive_utilisation', 'curtailment')[part]} = {value}. Actions must be finite numbers."
         )
-    return array if array.flags.writeable else array.copy()
+    return array
+
+
+@kernel
+def _finite(values: Floats) -> bool:
+    """``np.isfinite(values).all()``, without the 2% that numpy would add to a small feeder's step."""
+    finite = True
+    for value in values:
+        finite &= abs(value) < np.inf
+    return finite

@@ -1,95 +1,59 @@
 """Each agent's observation row, from its own state and what has been delivered to it."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from feedergym.envs.comms.extremes import age_of, node_of, pack, voltage_of
 from feedergym.envs.comms.layer import Layer
-from feedergym.envs.comms.mail import CURTAILMENT, NEVER, REACTIVE_UTILISATION, VOLTAGE, Mail
 from feedergym.envs.compiled import blocks
-from feedergym.envs.compiled.blocks import Block, Lanes, block_at
 from feedergym.envs.compiled.calls import Bound
-from feedergym.envs.compiled.kernels import inlined, kernel
-from feedergym.envs.compiled.simd import (
-    Vector,
-    any_of,
-    element,
-    if_above,
-    if_equal,
-    larger,
-    like,
-    smaller,
-    width,
-)
-from feedergym.envs.compiled.views import View, lanes_in, rows_in
-from feedergym.envs.features import COLUMN, FEATURES, STEPS_PER_UNIT
-from feedergym.envs.grid.arrays import Floats, Floats32, Indices, Ints, Mask, indices
+from feedergym.envs.features import FEATURES, STEPS_PER_UNIT
+from feedergym.envs.grid.arrays import Floats, Floats32, Ints, Mask, indices
 from feedergym.envs.inverters import Fleet
-from feedergym.envs.paths import Paths, shared_impedance, source_paths
+from feedergym.envs.paths import source_paths
+from feedergym.envs.rows import FIXED, HIGH, LOW, Knowledge, write_rows
 from feedergym.envs.scenarios.world import World
 
-LOW = np.array([feature.low for feature in FEATURES], dtype=np.float32)
-HIGH = np.array([feature.high for feature in FEATURES], dtype=np.float32)
-
 _REMEMBERED = 2**15  # Pairs of an agent and a node whose shared impedance is kept.
-_PER_STEP = 1.0 / STEPS_PER_UNIT
-
-# Where each run of related columns begins.
-_OWN, _NEIGHBOURS, _EXTREMES, _AGES, _PLACES, _FIXED = (
-    COLUMN[name]
-    for name in ("voltage", "neighbour_voltage", "local_max", "max_age", "max_shared_r", "own_dv_dp")
-)
 
 
-class _Knowledge(NamedTuple):
-    """What agents know in advance: the band, their links, and the feeder's constant parameters."""
+def blank_rows(world: World) -> tuple[Floats32, Floats]:
+    """(agents, features) Rows with only the features that never change; and each node's (nodes, 2) rise."""
+    plan, inverters, limits = world.plan, world.inverters, world.scenario.limits
+    half_band = (limits.v_max_pu - limits.v_min_pu) / 2
+    agents, rating, idle = len(inverters), inverters.rating_kva, np.zeros(len(inverters))
+    change = world.sensitivity.voltage_change
+    rise = np.column_stack([change(inverters.ports, rating, idle), change(inverters.ports, idle, rating)])
+    rise /= half_band
+    terminals = plan.stations.nodes[:agents]
+    measured = (terminals >= 0)[:, :, None]
 
-    middle_pu: float
-    half_band_pu: float
-    meter_steps: int
-    link_start: Indices
-    links: Indices
-    link_lag: Ints
-    inside: Mask
-    relays: Mask
-    terminals: Ints
-    rating_kva: Floats
-    node_rise: Floats
-    rerouting: Ints
+    watched = np.flatnonzero(world.monitored)
+    group = plan.group[plan.stations.cluster]
+    peak = np.zeros((plan.group.max() + 1, 2))
+    np.maximum.at(peak, plan.group[plan.clusters.owner[world.network.nodes.bus[watched]]], rise[watched])
+    delay = np.zeros(len(peak))
+    np.maximum.at(delay, group[:agents], plan.routes.reach_steps[:agents])
+
+    rows = np.zeros((agents, len(FEATURES)), dtype=np.float32)
+    fixed = [
+        np.column_stack(world.sensitivity.own(inverters.ports)) * rating[:, None] / half_band,
+        (rise[terminals] * measured).sum(axis=1) / measured.sum(axis=1),
+        peak[group[:agents]],
+        delay[group[:agents]] / STEPS_PER_UNIT,
+    ]
+    rows[:, FIXED:] = np.clip(np.column_stack(fixed), LOW[FIXED:], HIGH[FIXED:])
+    return rows, np.clip(rise, LOW[FIXED], HIGH[FIXED])
 
 
 class Observer:
     """Builds the observations of a batch. It is never given a true voltage."""
 
     def __init__(self, world: World, layer: Layer, fleet: Fleet) -> None:
-        batch = len(fleet.p_kw)
-        plan, inverters, limits = world.plan, world.inverters, world.scenario.limits
-        half_band = (limits.v_max_pu - limits.v_min_pu) / 2
-        agents, rating, idle = len(inverters), inverters.rating_kva, np.zeros(len(inverters))
-        change = world.sensitivity.voltage_change
-        rise = np.column_stack([change(inverters.ports, rating, idle), change(inverters.ports, idle, rating)])
-        rise /= half_band
-        terminals = plan.stations.nodes[:agents]
-        measured = (terminals >= 0)[:, :, None]
-
-        watched = np.flatnonzero(world.monitored)
-        group = plan.group[plan.stations.cluster]
-        peak = np.zeros((plan.group.max() + 1, 2))
-        np.maximum.at(peak, plan.group[plan.clusters.owner[world.network.nodes.bus[watched]]], rise[watched])
-        delay = np.zeros(len(peak))
-        np.maximum.at(delay, group[:agents], plan.routes.reach_steps[:agents])
-
-        self._rows = np.zeros((batch + 1, agents, len(FEATURES)), dtype=np.float32)
-        fixed = [
-            np.column_stack(world.sensitivity.own(inverters.ports)) * rating[:, None] / half_band,
-            (rise[terminals] * measured).sum(axis=1) / measured.sum(axis=1),
-            peak[group[:agents]],
-            delay[group[:agents]] / STEPS_PER_UNIT,
-        ]
-        self._rows[:, :, _FIXED:] = np.clip(np.column_stack(fixed), LOW[_FIXED:], HIGH[_FIXED:])
+        plan, limits, (batch, agents) = world.plan, world.scenario.limits, fleet.p_kw.shape
+        half_band, terminals = (limits.v_max_pu - limits.v_min_pu) / 2, plan.stations.nodes[:agents]
+        blank, rise = blank_rows(world)
+        self._rows = np.tile(blank, (batch + 1, 1, 1))
         links = np.argsort(plan.links.receiver, kind="stable")
-        knowledge = _Knowledge(
+        knowledge = Knowledge(
             middle_pu=limits.v_min_pu + half_band,
             half_band_pu=half_band,
             meter_steps=plan.watch.meter_steps,
@@ -97,17 +61,17 @@ class Observer:
             links=indices(links),
             link_lag=np.where(plan.links.slow, plan.timing.slow_steps, plan.timing.fast_steps),
             inside=plan.wiring.inside,
-            relays=plan.routes.relays.any(axis=0),
+            relays=np.logical_or.reduce(plan.routes.relays),
             terminals=np.ascontiguousarray(terminals),
-            rating_kva=rating,
-            node_rise=np.clip(rise, LOW[_FIXED], HIGH[_FIXED]),
+            rating_kva=world.inverters.rating_kva,
+            node_rise=rise,
             rerouting=plan.routes.rerouting,
         )
         paths = source_paths(world.network, terminals[terminals >= 0])
         ways = 2 ** int(np.log2(np.clip(_REMEMBERED // agents, 1, 2 * len(rise))))
         places = np.full((ways, 2, agents, 5), -1, dtype=np.float32)
         self._observe = Bound(
-            _observe, layer.lanes, knowledge, paths, layer.mail, layer.readings.metered_step,
+            write_rows, layer.lanes, knowledge, paths, layer.mail, layer.readings.metered_step,
             layer.readings.false_offset_pu, fleet, places, blocks.zeros(batch, agents, 4), self._rows,
         )  # fmt: skip
 
@@ -119,154 +83,3 @@ class Observer:
     def observe(self, steps: Ints, episodes: Mask) -> None:
         """Bring these episodes' rows up to date."""
         self._observe(steps, episodes)
-
-
-@kernel
-def _observe(
-    lanes: Lanes,
-    known: _Knowledge,
-    paths: Paths,
-    mail: Mail,
-    metered_step: Ints,
-    false_offset_pu: Floats,
-    fleet: Fleet,
-    places: Floats32,
-    held: Floats,
-    rows: Floats32,
-    steps: Ints,
-    episodes: Mask,
-) -> None:
-    for number in range(len(held)):
-        block = block_at(lanes, number, steps, episodes)
-        if not any_of(block.active):
-            continue
-        step, out, holding = block.step, rows_in(rows, block.target), like(block.step, 0.0)
-        for change in range(len(known.rerouting)):
-            first, last = float(known.rerouting[change, 0]), float(known.rerouting[change, 1])
-            holding = if_above(first, step, holding, if_above(step, last, holding, 1.0))
-        meter_age = (step - rows_in(metered_step, block.episode)[0]) / float(known.meter_steps)
-        for a in range(rows.shape[1]):
-            lie = rows_in(false_offset_pu, block.episode)[
-                a
-            ]  # It misleads the others, but not the agent itself.
-            voltage = lanes_in(mail.report[number], block.active)[a, VOLTAGE] - lie
-            _own(known, fleet, block, a, voltage, out)
-            _neighbours(known, mail, block, a, voltage, out)
-            highest, lowest = _extremes(known, mail, block, a, lie, holding, held[number], out)
-            for side, extreme in enumerate((highest, lowest)):
-                _put(out, a, _AGES + side, if_above(extreme, 0.0, age_of(extreme, step) * _PER_STEP, 0.0))
-                node = if_above(extreme, 0.0, node_of(extreme), float(known.terminals[a, 0]))
-                _place(known, paths, places, block, a, side, node, rows)
-            _put(out, a, _AGES + 2, meter_age)
-
-
-@inlined
-def _put(out: View, agent: int, column: int, value: Vector) -> None:
-    out[agent, column] = smaller(larger(value, LOW[column]), HIGH[column])
-
-
-@inlined
-def _in_band(known: _Knowledge, voltage_pu: Vector) -> Vector:
-    return (voltage_pu - known.middle_pu) * (1.0 / known.half_band_pu)
-
-
-@inlined
-def _own(known: _Knowledge, fleet: Fleet, block: Block, a: int, voltage: Vector, out: View) -> None:
-    per_rating, setpoints = 1.0 / known.rating_kva[a], rows_in(fleet.setpoints, block.episode)
-    _put(out, a, _OWN, _in_band(known, voltage))
-    _put(out, a, _OWN + 1, rows_in(fleet.available_kw, block.episode)[a] * per_rating)
-    _put(out, a, _OWN + 2, rows_in(fleet.available_change_kw, block.episode)[a] * per_rating)
-    _put(out, a, _OWN + 3, rows_in(fleet.p_kw, block.episode)[a] * per_rating)
-    _put(out, a, _OWN + 4, rows_in(fleet.q_kvar, block.episode)[a] * per_rating)
-    _put(out, a, _OWN + 5, rows_in(fleet.reactive_limit_kvar, block.episode)[a] * per_rating)
-    _put(out, a, _OWN + 6, setpoints[a, 0])
-    _put(out, a, _OWN + 7, setpoints[a, 1])
-
-
-@inlined
-def _tally(total: Vector, count: Vector, said: Vector) -> tuple[Vector, Vector]:
-    return total + if_equal(said, said, said, 0.0), count + if_equal(said, said, 1.0, 0.0)
-
-
-@inlined
-def _mean(total: Vector, count: Vector, own: Vector) -> Vector:
-    """Where nothing is known, the agent's own value stands in, which pulls it nowhere."""
-    return if_above(count, 0.0, total / count, own)
-
-
-@inlined
-def _neighbours(known: _Knowledge, mail: Mail, block: Block, a: int, voltage: Vector, out: View) -> None:
-    report, reports = (
-        lanes_in(mail.report[block.number], block.active),
-        lanes_in(mail.reports[block.number], block.active),
-    )
-    first, last = known.link_start[a], known.link_start[a + 1]
-    heard = oldest = zero = like(voltage, 0.0)
-    voltages = utilisations = curtailments = zero, zero
-    for position in range(first, last):
-        link = known.links[position]
-        if known.inside[link]:
-            voltages = _tally(voltages[0], voltages[1], reports[link, VOLTAGE])
-        utilisations = _tally(utilisations[0], utilisations[1], reports[link, REACTIVE_UTILISATION])
-        curtailments = _tally(curtailments[0], curtailments[1], reports[link, CURTAILMENT])
-        when = lanes_in(mail.heard_step[block.number], block.active)[link]
-        heard = heard + if_above(when, NEVER, 1.0, 0.0)
-        oldest = larger(oldest, if_above(when, NEVER, block.step - when + float(known.link_lag[link]), 0.0))
-    _put(out, a, _NEIGHBOURS, _in_band(known, _mean(voltages[0], voltages[1], voltage)))
-    _put(out, a, _NEIGHBOURS + 1, _mean(utilisations[0], utilisations[1], report[a, REACTIVE_UTILISATION]))
-    _put(out, a, _NEIGHBOURS + 2, _mean(curtailments[0], curtailments[1], report[a, CURTAILMENT]))
-    _put(out, a, _NEIGHBOURS + 3, heard / max(float(last - first), 1.0))
-    _put(out, a, _NEIGHBOURS + 4, oldest * _PER_STEP)
-
-
-@inlined
-def _extremes(
-    known: _Knowledge, mail: Mail, block: Block, a: int, lie: Vector, holding: Vector, held: Floats, out: View
-) -> tuple[Vector, Vector]:
-    """Write the local, cluster and network extremes, and return the network's."""
-    own, told = (
-        lanes_in(mail.own_extremes[block.number], block.active),
-        lanes_in(mail.extremes[block.number], block.active),
-    )
-    highest = lowest = lie
-    for side in range(2):
-        low, local = side == 1, own[a, side]
-        if any_of(lie):
-            seen = pack(voltage_of(local, low) - lie, low, block.step, node_of(local))
-            local = if_equal(lie, 0.0, local, if_above(local, 0.0, seen, local))
-        network = cluster = local
-        for position in range(known.link_start[a], known.link_start[a + 1]):
-            link = known.links[position]
-            if known.relays[link]:
-                network, cluster = larger(network, told[link, side]), larger(cluster, told[link, 2 + side])
-        if len(known.rerouting):  # Until a new route has delivered, an agent keeps the extremes that it knew.
-            kept = lanes_in(held, block.active * (1.0 - holding))
-            kept[a, side], kept[a, 2 + side] = network, cluster
-            network, cluster = larger(network, kept[a, side]), larger(cluster, kept[a, 2 + side])
-        for scope, extreme in enumerate((local, cluster, network)):
-            voltage = if_above(extreme, 0.0, voltage_of(extreme, low), known.middle_pu)
-            _put(out, a, _EXTREMES + 2 * scope + side, _in_band(known, voltage))
-        highest, lowest = (highest, network) if low else (network, lowest)
-    return highest, lowest
-
-
-@inlined
-def _place(
-    known: _Knowledge,
-    paths: Paths,
-    places: Floats32,
-    block: Block,
-    a: int,
-    side: int,
-    nodes: Vector,
-    rows: Floats32,
-) -> None:
-    """Write where an extreme is for the agent. The answers for recent nodes are kept in `places`."""
-    for lane in range(width(nodes)):
-        node, e = np.uint64(element(nodes, lane)), np.uint64(element(block.target, lane))
-        place = places[node & np.uint64(len(places) - 1), side, a]
-        if place[4] != node:
-            place[0], place[1] = shared_impedance(paths, known.terminals[a], np.int64(node))
-            place[2], place[3], place[4] = known.node_rise[node, 0], known.node_rise[node, 1], node
-        for part in range(4):
-            rows[e, a, _PLACES + 4 * side + part] = place[part]

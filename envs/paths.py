@@ -54,7 +54,7 @@ def source_paths(network: Network, terminals: Ints) -> Paths:
 
 @kernel
 def shared_impedance(paths: Paths, terminals: Ints, node: int) -> tuple[float, float]:
-    """The resistance and reactance that these terminals share with a node, over the most that any inverter does."""
+    """Resistance and reactance that these terminals share with a node, over the most of any inverter."""
     impedance, junction, r, x = paths.impedance_pu, paths.junction[node], 0.0, 0.0
     for terminal in terminals:
         meeting = -1 if terminal < 0 else meeting_node(paths.parent, paths.top, paths.depth, terminal, node)

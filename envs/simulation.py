@@ -9,7 +9,8 @@ import numpy as np
 from feedergym.envs.base_case import BaseCase
 from feedergym.envs.comms.layer import Layer, episode_bytes
 from feedergym.envs.compiled.calls import Bound
-from feedergym.envs.grid.arrays import Floats, Mask
+from feedergym.envs.compiled.kernels import kernel
+from feedergym.envs.grid.arrays import Floats, Ints, Mask
 from feedergym.envs.grid.engine import Engine, Solution
 from feedergym.envs.grid.errors import InputError, PowerFlowError
 from feedergym.envs.grid.export import final_script
@@ -42,7 +43,7 @@ def require_room(world: World, batch: int) -> None:
 
 def _make_engine(world: World, batch: int, name: str) -> tuple[Engine, EngineName]:
     if name == "batched":
-        from feedergym.envs.grid.batched_engine import BatchedEngine, Unsupported
+        from feedergym.envs.grid.batched.engine import BatchedEngine, Unsupported
 
         try:
             return BatchedEngine(world.circuit, batch), "batched"
@@ -53,6 +54,13 @@ def _make_engine(world: World, batch: int, name: str) -> tuple[Engine, EngineNam
     elif name != "opendss":
         raise InputError(f'There is no engine {name!r}. Use "opendss" or "batched".')
     return OpenDSSEngine(world.circuit, batch), "opendss"
+
+
+@kernel
+def _tick(steps: Ints, time_s: Floats, step_s: float, episodes: Mask) -> None:
+    for e in range(len(episodes)):
+        steps[e] += episodes[e]
+        time_s[e] = steps[e] * step_s
 
 
 class Simulation:
@@ -98,14 +106,15 @@ class Simulation:
         self.failed = np.zeros(batch, dtype=bool)
         self.load_scale = np.ones((batch, len(world.network.loads)))
         self.voltage_pu = np.tile(world.base_voltage_pu, (batch, 1))
+        self._time_s = np.zeros(batch)
         self._scoring = Scoring.of(world)
         self._reward_function = reward
         self._custom_rewards = np.zeros_like(self.fleet.p_kw)
         self._greatest_cost = np.zeros(batch)
         self._dispatch = Bound(dispatch, self.fleet, world.inverters.peak_kw, world.inverters.rating_kva)
         self._score = Bound(
-            score, self._scoring, self.fleet, self.steps, self.layer.mail.delivered, self.layer.readings.error_pu,
-            self.summary, self.reward,
+            score, self._scoring, self.fleet, self.steps, self.layer.mail.delivered,
+            self.layer.readings.error_pu, self.summary, self.reward,
         )  # fmt: skip
 
     @property
@@ -122,7 +131,7 @@ class Simulation:
         for episode, seed in zip(np.flatnonzero(episodes).tolist(), seeds, strict=True):
             self.conditions.reset(episode, seed)
             self.seeds[episode] = seed
-        self.steps[episodes] = self.fleet.setpoints[episodes] = 0
+        self.steps[episodes] = self._time_s[episodes] = self.fleet.setpoints[episodes] = 0
         self._greatest_cost[episodes] = self._scoring.greatest_cost
         self.engine.reset(episodes)
         solution = self._solve(np.zeros_like(self.fleet.setpoints), episodes)
@@ -147,12 +156,11 @@ class Simulation:
         Args:
             actions: (batch, agents, 2) Finite, C-contiguous float64.
         """
-        self.steps += episodes
+        _tick(self.steps, self._time_s, self.world.scenario.step_s, episodes)
         solution = self._solve(actions, episodes)
-        failed = episodes > solution.converged
-        if np.count_nonzero(failed):
-            self._fail(failed)
-            episodes = episodes & ~failed
+        if np.count_nonzero(solution.converged) < len(episodes):
+            self._fail(episodes & ~solution.converged)
+            episodes = episodes & solution.converged
         self.layer.step(self.fleet.setpoints, solution.voltage_pu, self.steps, episodes)
         self._finish(solution, episodes)
         if self._reward_function is not None:
@@ -187,8 +195,7 @@ class Simulation:
             self._base_case.engine.close()
 
     def _solve(self, actions: Floats, episodes: Mask) -> Solution:
-        world, fleet = self.world, self.fleet
-        time_s = self.steps * world.scenario.step_s
+        world, fleet, time_s = self.world, self.fleet, self._time_s
         if len(world.faulty):
             self._strike(time_s)
         self.load_scale, sun_pu = self.conditions.sample(time_s, episodes)
@@ -221,7 +228,7 @@ class Simulation:
         self._custom_rewards[episodes] = self.reward[episodes, None]
         self.summary[episodes, AT["reward_violation"] :] = 0
         self.summary[episodes, AT["reward_failure"]] = self.reward[episodes]
-        self.summary[episodes, AT["time_s"]] = self.steps[episodes] * self.world.scenario.step_s
+        self.summary[episodes, AT["time_s"]] = self._time_s[episodes]
 
     def _apply(self, function: RewardFunction, episodes: Mask) -> None:
         fleet = self.fleet

@@ -11,7 +11,7 @@ from feedergym.controllers.view import View
 from feedergym.envs.grid.arrays import Floats, Ints
 from feedergym.envs.grid.network import GROUND
 from feedergym.envs.grid.opendss_engine import OpenDSSEngine
-from feedergym.envs.observation import Observer
+from feedergym.envs.observation import blank_rows
 from feedergym.envs.rendering import draw_map, draw_profile
 from feedergym.envs.scenarios.placement import placement_of
 from feedergym.envs.scenarios.world import World
@@ -156,7 +156,7 @@ def _monitored(world: World) -> list[str]:
 
 
 def _gains(world: World) -> list[str]:
-    view, law = View(Observer(world, 1).rows[0], setting_of(world.scenario)), Coordinated()
+    view, law = View(blank_rows(world)[0], setting_of(world.scenario)), Coordinated()
     return [
         f"All inverters at their rating move the most sensitive node by {_span(view.peak_dv_dp, '.3g')} pu "
         f"with real power, and by {_span(view.peak_dv_dq, '.3g')} pu with reactive power.",

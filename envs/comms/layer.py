@@ -16,11 +16,11 @@ from feedergym.envs.comms.meters import Readings, Watch, sense
 from feedergym.envs.comms.plan import Plan
 from feedergym.envs.comms.routes import Routes, Timing
 from feedergym.envs.compiled import blocks
-from feedergym.envs.compiled.blocks import Block, Lanes, block_at
+from feedergym.envs.compiled.blocks import Block, Lanes, block_at, lanes_of
 from feedergym.envs.compiled.calls import Bound
 from feedergym.envs.compiled.kernels import kernel
 from feedergym.envs.compiled.simd import any_of
-from feedergym.envs.compiled.views import lanes_in, rows_in
+from feedergym.envs.compiled.views import rows_in
 from feedergym.envs.grid.arrays import Floats, Ints, Mask
 
 
@@ -86,7 +86,7 @@ def _advance(
         block = block_at(lanes, number, steps, episodes)
         if not any_of(block.active):
             continue
-        report, announced = lanes_in(mail.report[number], block.active), rows_in(setpoints, block.episode)
+        report, announced = lanes_of(mail.report, block), rows_in(setpoints, block.episode)
         for agent in range(wiring.agents):
             report[agent, REACTIVE_UTILISATION], report[agent, CURTAILMENT] = (
                 announced[agent, 0],

@@ -14,7 +14,7 @@ from feedergym.envs.comms.mail import (
 )
 from feedergym.envs.comms.relay import delayed, due_slot, relay
 from feedergym.envs.comms.routes import Routes, Timing
-from feedergym.envs.compiled.blocks import Block, only
+from feedergym.envs.compiled.blocks import Block, lanes_of, only
 from feedergym.envs.compiled.kernels import inlined, kernel
 from feedergym.envs.compiled.simd import any_of, element, if_above, if_equal, like, width
 from feedergym.envs.compiled.views import lanes_in, rows_in
@@ -55,10 +55,7 @@ def _draw_arrivals(up: Mask, loss: float, mail: Mail, desk: Desk, block: Block) 
 @inlined
 def _leave_routes(wiring: Wiring, relays: Mask, mail: Mail, block: Block) -> None:
     """Drop the extremes on every link that is not in the tree."""
-    extremes, queue = (
-        lanes_in(mail.extremes[block.number], block.active),
-        lanes_in(mail.extreme_queue[block.number], block.active),
-    )
+    extremes, queue = lanes_of(mail.extremes, block), lanes_of(mail.extreme_queue, block)
     for link in range(len(relays)):
         for field in range(0 if relays[link] else 4):
             extremes[link, field] = 0.0
@@ -88,7 +85,7 @@ def _pass_on(wiring: Wiring, mail: Mail, desk: Desk, block: Block) -> None:
 def _report(wiring: Wiring, time: Timing, relays: Mask, mail: Mail, desk: Desk, block: Block) -> None:
     """Send each station's report to its neighbours, deliver what is due, and forget silent neighbours."""
     number, active, step, slot = block.number, block.active, block.step, wiring.report_slot
-    report, passed_on = lanes_in(mail.report[number], active), lanes_in(desk.passed_on, active)
+    report, passed_on = lanes_of(mail.report, block), lanes_in(desk.passed_on, active)
     delivered = like(step, 0.0)
     for link in range(len(relays)):
         station, arrives = wiring.sender[link], lanes_in(desk.arrives, active)[link]

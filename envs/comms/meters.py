@@ -9,7 +9,7 @@ from feedergym.envs.comms.extremes import pack
 from feedergym.envs.comms.inference import LEAST_DIFFERENCE_PU
 from feedergym.envs.comms.mail import VOLTAGE, Mail
 from feedergym.envs.comms.stations import CHANNELS
-from feedergym.envs.compiled.blocks import Block
+from feedergym.envs.compiled.blocks import Block, lanes_of
 from feedergym.envs.compiled.kernels import inlined, kernel
 from feedergym.envs.compiled.simd import (
     Vector,
@@ -128,11 +128,8 @@ def _read_sensors(
     watch: Watch, readings: Readings, mail: Mail, change: View, truth: View, block: Block
 ) -> None:
     """Fill in each station's report, and the change of each of its feeds."""
-    report, reports = (
-        lanes_in(mail.report[block.number], block.active),
-        lanes_in(mail.reports[block.number], block.active),
-    )
-    metered = lanes_in(readings.metered[block.number], block.active)
+    report, reports = lanes_of(mail.report, block), lanes_of(mail.reports, block)
+    metered = lanes_of(readings.metered, block)
     for station in range(len(watch.channels)):
         total = moved = like(block.step, 0.0)
         count = 0.0
@@ -181,14 +178,8 @@ def _excused(allowance_pu: Vector, room_pu: Vector) -> Vector:
 @inlined
 def _infer(watch: Watch, readings: Readings, mail: Mail, change: View, truth: View, block: Block) -> None:
     """Find each station's extremes, and falsify what a faulty one sends."""
-    metered, allowance = (
-        lanes_in(readings.metered[block.number], block.active),
-        rows_in(readings.allowance_pu, block.episode),
-    )
-    report, own = (
-        lanes_in(mail.report[block.number], block.active),
-        lanes_in(mail.own_extremes[block.number], block.active),
-    )
+    metered, allowance = lanes_of(readings.metered, block), rows_in(readings.allowance_pu, block.episode)
+    report, own = lanes_of(mail.report, block), lanes_of(mail.own_extremes, block)
     offsets, (v_min, v_max) = rows_in(readings.false_offset_pu, block.episode), watch.limits_pu
     error = zero = like(block.step, 0.0)
     for station in range(len(watch.channels)):

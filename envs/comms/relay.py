@@ -9,7 +9,7 @@ import numpy as np
 
 from feedergym.envs.comms.mail import Desk, Mail, Wiring
 from feedergym.envs.comms.routes import Routes, Timing
-from feedergym.envs.compiled.blocks import Block
+from feedergym.envs.compiled.blocks import Block, lanes_of
 from feedergym.envs.compiled.kernels import inlined
 from feedergym.envs.compiled.simd import Vector, if_above, larger, modulo
 from feedergym.envs.compiled.views import View, lanes_in, staggered
@@ -36,11 +36,8 @@ def relay(
 ) -> None:
     """Pass a block's extremes along the epoch's tree, tick by tick through one step."""
     start, incoming, slot = routes.start[epoch], routes.incoming[epoch], wiring.extreme_slot
-    own, arrives = (
-        lanes_in(mail.own_extremes[block.number], block.active),
-        lanes_in(desk.arrives, block.active),
-    )
-    extremes = lanes_in(mail.extremes[block.number], block.active)
+    own, arrives = lanes_of(mail.own_extremes, block), lanes_in(desk.arrives, block.active)
+    extremes = lanes_of(mail.extremes, block)
     schedule = routes.schedule[epoch][: start[-1]]
     for tick in range(time.ticks_per_step):
         now = block.step * float(time.ticks_per_step) + float(tick)

@@ -117,7 +117,9 @@ def plan_routes(
     ]
     up = np.array([working(step, 0) for step in first_step])
     windows = np.array(rerouting, dtype=np.int64).reshape(-1, 2)
-    return Routes(first_step, up, relays, *map(indices, (start, incoming, schedule)), reach_steps(0), windows)
+    return Routes(
+        first_step, up, relays, indices(start), indices(incoming), indices(schedule), reach_steps(0), windows
+    )
 
 
 def _schedule(links: Links, tree: Ints, ticks: Floats, ticks_per_step: int) -> Ints:
@@ -129,7 +131,7 @@ def _schedule(links: Links, tree: Ints, ticks: Floats, ticks_per_step: int) -> I
     """
     sender, receiver, count = links.sender[tree], links.receiver[tree], len(tree)
     back, least = np.arange(count) ^ 1, np.where(ticks[tree] > 1, ticks_per_step, 0)
-    settled, before = least, None
+    settled, before = least, least - 1
     while not np.array_equal(settled, before):
         # A link settles a tick after the last of those into its sender, its own reverse aside.
         key = (settled + 1) * count + np.arange(count)

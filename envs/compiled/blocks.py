@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from feedergym.envs.compiled import lanes
 from feedergym.envs.compiled.kernels import inlined
 from feedergym.envs.compiled.simd import Vector, if_above, if_equal, smaller, vector_of
-from feedergym.envs.compiled.views import rows_in
+from feedergym.envs.compiled.views import View, lanes_in, rows_in
 
 Lanes = tuple[float, ...]
 """The lanes' numbers. Being a tuple, it tells the compiler how wide vectors are."""
@@ -48,13 +48,25 @@ def index(episodes: NDArray[np.bool_]) -> tuple[NDArray[np.int64], ...]:
 
 
 @inlined
-def block_at(numbers: Lanes, number: int, steps: NDArray[np.int64], episodes: NDArray[np.bool_]) -> Block:
-    """One block of a batch, in which these episodes are to advance."""
+def occupied(numbers: Lanes, number: int, episodes: NDArray[np.bool_]) -> tuple[Vector, Vector]:
+    """`Block.episode` and `Block.active` of one block, in which these episodes are to advance."""
     place = vector_of(numbers) + float(number * len(numbers))
     episode = smaller(place, len(episodes) - 1.0)
-    active = if_equal(place, episode, rows_in(episodes, episode)[0], 0.0)
+    return episode, if_equal(place, episode, rows_in(episodes, episode)[0], 0.0)
+
+
+@inlined
+def block_at(numbers: Lanes, number: int, steps: NDArray[np.int64], episodes: NDArray[np.bool_]) -> Block:
+    """One block of a batch whose episodes are at these steps."""
+    episode, active = occupied(numbers, number, episodes)
     target = if_above(active, 0.0, episode, float(len(episodes)))
     return Block(number, active, episode, target, rows_in(steps, episode)[0])
+
+
+@inlined
+def lanes_of(array: NDArray[np.float64], block: Block) -> View:
+    """A view of the block's part of an array from `zeros`, which writes its active lanes."""
+    return lanes_in(array[block.number], block.active)
 
 
 @inlined

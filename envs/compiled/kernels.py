@@ -12,6 +12,7 @@ from numba import extending, njit
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
+_OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy", "_nrt": False}
 _PACKAGE = "feedergym.envs.compiled"
 _IMPORT = re.compile(r"^from (feedergym[\w.]*) import ([\w, ]*)", re.MULTILINE)
 
@@ -24,16 +25,16 @@ def kernel(function: _Function) -> _Function:
 
     Without numba's reference counts, views are free, and threads that share arrays write to no common memory.
     """
-    return _compile(function)
+    return _compile(function, inline=False)
 
 
 def inlined(function: _Function) -> _Function:
     """A `kernel` that becomes part of each one that calls it."""
-    return _compile(function, forceinline=True)
+    return _compile(function, inline=True)
 
 
-def _compile(function: _Function, **options: bool) -> _Function:
-    compiled: Any = njit(cache=True, nogil=True, error_model="numpy", _nrt=False, **options)(function)
+def _compile(function: _Function, inline: bool) -> _Function:
+    compiled: Any = njit(**_OPTIONS, forceinline=inline)(function)
     # numba watches only the function's own file, and would go on running the old code of what it calls.
     # It compares its version before it unpickles anything, which may name types that no longer exist.
     compiled._cache._cache_file._version += _stamp(function.__module__)

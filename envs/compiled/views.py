@@ -2,9 +2,14 @@
 
 A view takes one index or two: ``view[link]``, ``view[link, field]``. Its array is C-contiguous, and no bounds
 are checked. A mask is a vector of 1 and 0.
+
+A large batch does not fit the processor's caches. So each access also asks for the like place of the next
+block, which then arrives while this one is worked on. Such a request never faults, even past an array's end.
 """
 
 import operator
+from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 from llvmlite import ir
@@ -40,49 +45,67 @@ class _ViewModel(models.StructModel):
         super().__init__(manager, kind, list(members.items()))
 
 
+def _whole(builder: Any, vector: Any) -> list[Any]:
+    numbers = [builder.extract_element(vector, INT32(lane)) for lane in range(vector.type.count)]
+    return [builder.fptosi(number, _INT64) for number in numbers]
+
+
+def _viewer(kind: _ViewType, array: Any, lay_out: Callable[..., tuple[Any, Any, list[Any]]]) -> Any:
+    """An intrinsic that makes a view. `lay_out` gives its columns, a block's length and the lanes' starts."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        source, view = (
+            context.make_array(array)(context, builder, args[0]),
+            context.make_helper(builder, kind),
+        )
+        shape = cgutils.unpack_tuple(builder, source.shape)
+        view.columns, block, starts = lay_out(builder, shape, source.nitems, args[1])
+        view.data, view.ahead = source.data, builder.gep(source.data, [builder.add(starts[0], block)])
+        view.mask, view.starts = args[1], cgutils.pack_array(builder, starts)
+        return view._getvalue()
+
+    return (kind(array, kind.vector), generate) if array.layout == "C" and array.dtype == kind.dtype else None
+
+
 @intrinsic
 def lanes_in(_: Any, array: Any, mask: Any) -> Any:
     """A view of a float64 array of shape (items, [fields,] lanes), which writes the mask's lanes only."""
-    kind = _ViewType(mask, types.float64, True, mask.width)
-    PRE = True
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        source = context.make_array(array)(context, builder, args[0])
-        view = context.make_helper(builder, kind)
-        view.data, view.columns, view.mask = source.data, builder.extract_value(source.shape, 1), args[1]
-        view.ahead = builder.gep(source.data, [source.nitems]) if PRE else source.data
-        return view._getvalue()
+    def lay_out(builder: Any, shape: Any, size: Any, _: Any) -> Any:
+        return shape[1], size, [_INT64(lane) for lane in range(mask.width)]
 
-    return (kind(array, mask), generate) if array.dtype == types.float64 and array.layout == "C" else None
+    return _viewer(_ViewType(mask, types.float64, True, mask.width), array, lay_out)
+
+
+@intrinsic
+def staggered(_: Any, array: Any, items: Any) -> Any:
+    """A view of such an array in which each lane begins so many items on. It writes all lanes."""
+
+    def lay_out(builder: Any, shape: Any, size: Any, first: Any) -> Any:
+        item = builder.mul(shape[1], _INT64(items.width))
+        starts = [builder.mul(number, item) for number in _whole(builder, first)]
+        return shape[1], size, [builder.add(start, _INT64(lane)) for lane, start in enumerate(starts)]
+
+    return _viewer(_ViewType(items, types.float64, False, items.width), array, lay_out)
 
 
 @intrinsic
 def rows_in(_: Any, array: Any, rows: Any) -> Any:
-    """A view of an array of shape (batch, [items, [fields]]), in which each lane has the row that it names."""
-    kind = _ViewType(rows, array.dtype, False, 1)
+    """A view of an array of shape (batch, [items, [fields]]), in which each lane has the row named for it."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        source = context.make_array(array)(context, builder, args[0])
-        shape = cgutils.unpack_tuple(builder, source.shape)
-        starts = _whole(builder, args[1])
-        for size in shape[1:]:
-            starts = [builder.mul(start, size) for start in starts]
-        view = context.make_helper(builder, kind)
-        size = _INT64(rows.width)
-        for each in shape[1:]:
-            size = builder.mul(size, each)
-        view.ahead = builder.gep(source.data, [builder.add(starts[0], size)])
-        view.data, view.columns, view.starts = source.data, shape[-1], cgutils.pack_array(builder, starts)
-        return view._getvalue()
+    def lay_out(builder: Any, shape: Any, _: Any, numbers: Any) -> Any:
+        row = reduce(builder.mul, shape[1:], _INT64(1))
+        starts = [builder.mul(number, row) for number in _whole(builder, numbers)]
+        return shape[-1], builder.mul(row, _INT64(rows.width)), starts
 
-    return (kind(array, rows), generate) if array.layout == "C" else None
+    return _viewer(_ViewType(rows, array.dtype, False, 1), array, lay_out)
 
 
 def _places(context: Any, builder: Any, signature: Any, args: Any) -> tuple[Any, list[Any]]:
     """The view, and the address of the whole vector or of each of its elements."""
     kind, index = signature.args[:2]
     view = context.make_helper(builder, kind, args[0])
-    if isinstance(index, types.BaseTuple):
+    if isinstance(args[1].type, ir.Aggregate):
         parts = zip(cgutils.unpack_tuple(builder, args[1]), index, strict=True)
         item, field = (context.cast(builder, value, part, types.int64) for value, part in parts)
         offset = builder.add(builder.mul(item, view.columns), field)
@@ -93,7 +116,7 @@ def _places(context: Any, builder: Any, signature: Any, args: Any) -> tuple[Any,
         later = builder.bitcast(later, cgutils.voidptr_t)
         prefetch = ir.FunctionType(ir.VoidType(), [later.type, INT32, INT32, INT32])
         function = cgutils.get_or_insert_function(builder.module, prefetch, "llvm.prefetch.p0")
-        builder.call(function, [later, INT32(0), INT32(2), INT32(1)])
+        builder.call(function, [later, INT32(0), INT32(2), INT32(1)])  # To read, as data, into level 2.
     first = builder.gep(view.data, [builder.mul(offset, _INT64(kind.stride))])
     if kind.together:
         return view, [builder.bitcast(first, kind.vector.llvm.as_pointer())]
@@ -117,9 +140,8 @@ def _read(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.load(places[0], align=8)
     vector = ir.Constant(kind.vector.llvm, None)
     for lane, place in enumerate(places):
-        value = context.cast(
-            builder, context.unpack_value(builder, kind.dtype, place), kind.dtype, types.float64
-        )
+        stored = context.unpack_value(builder, kind.dtype, place)
+        value = context.cast(builder, stored, kind.dtype, types.float64)
         vector = builder.insert_element(vector, value, INT32(lane))
     return vector
 
@@ -131,10 +153,11 @@ def _write(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     if kind.together:
         # Blending bits keeps LLVM from a masked store, which takes ten times as long on some processors.
         whole = ir.VectorType(_INT64, kind.vector.width)
-        old, new, mask = (
-            builder.bitcast(each, whole) for each in (builder.load(places[0], align=8), vector, view.mask)
-        )
-        chosen = builder.sub(ir.Constant(whole, None), builder.lshr(mask, ir.Constant(whole, 61)))
+        before = builder.load(places[0], align=8)
+        old, new, mask = (builder.bitcast(each, whole) for each in (before, vector, view.mask))
+        chosen = builder.sub(
+            ir.Constant(whole, None), builder.lshr(mask, ir.Constant(whole, 61))
+        )  # 1.0 gives 1.
         blended = builder.xor(old, builder.and_(builder.xor(old, new), chosen))
         builder.store(builder.bitcast(blended, vector.type), places[0], align=8)
     else:
@@ -142,28 +165,3 @@ def _write(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         for lane, place in enumerate(places):
             builder.store(builder.extract_element(vector, INT32(lane)), place)
     return context.get_dummy_value()
-
-
-@intrinsic
-def staggered(_: Any, array: Any, items: Any) -> Any:
-    """A view of an array as for `lanes_in`, in which each lane begins so many items on. It writes all lanes."""
-    kind = _ViewType(items, types.float64, False, items.width)
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        source = context.make_array(array)(context, builder, args[0])
-        view = context.make_helper(builder, kind)
-        view.data, view.columns = source.data, builder.extract_value(source.shape, 1)
-        size = builder.mul(view.columns, _INT64(items.width))
-        starts = [builder.mul(item, size) for item in _whole(builder, args[1])]
-        view.ahead = builder.gep(source.data, [builder.add(starts[0], source.nitems)])
-        view.starts = cgutils.pack_array(
-            builder, [builder.add(at, _INT64(lane)) for lane, at in enumerate(starts)]
-        )
-        return view._getvalue()
-
-    return kind(array, items), generate
-
-
-def _whole(builder: Any, vector: Any) -> list[Any]:
-    numbers = [builder.extract_element(vector, INT32(lane)) for lane in range(vector.type.count)]
-    return [builder.fptosi(number, _INT64) for number in numbers]

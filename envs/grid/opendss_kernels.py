@@ -98,7 +98,7 @@ def iterate(
     for node in range(len(solved)):
         voltage[node] = previous[node] = solved[node]
     change = _inject(voltage, previous, weight, current, source_current, terminals, leg_va)
-    call_c(None, solver.update_loads, (solver.context, np.int32(True)))
+    call_c(None, solver.update_loads, (solver.context, np.int32(True)))  # C widens its 16-bit flag to this.
     for _ in range(_MAX_ITERATIONS):
         if change > _RUNAWAY_PU**2:
             break

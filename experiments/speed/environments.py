@@ -15,17 +15,20 @@ _ACTIONS = 50
 
 
 def yardstick(world: World, solves: int, stack: ExitStack) -> Workload:
-    """Plain OpenDSS on the settled circuit: move ``LoadMult`` by 2%, solve to 1e-6, read all voltages."""
+    """Plain OpenDSS on the settled circuit: move ``LoadMult`` by 2%, solve to 1e-6, read all voltages.
+
+    The read is the quickest that OpenDSS offers: phasors, straight into an array.
+    """
     dss = context.acquire()
     stack.callback(context.release, dss)
     context.run(dss, world.circuit.script.extended("Set ControlMode=Off", "Set Tolerance=1e-6"))
-    solution, circuit, scale = dss.Solution, dss.Circuit, world.circuit.load_scale
+    solution, circuit, scale = dss.Solution, dss.to_dss_python().ActiveCircuit, world.circuit.load_scale
 
     def work() -> None:
         for solve in range(solves):
             solution.LoadMult(scale * (1.01 if solve % 2 else 0.99))
             solution.Solve()
-            circuit.AllBusMagPu()
+            _ = circuit.YNodeVarray
 
     work()
     if not solution.Converged():

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from feedergym.envs.grid.arrays import Floats, Ints
-from feedergym.envs.grid.batched_engine import BatchedEngine
+from feedergym.envs.grid.batched.engine import BatchedEngine
 from feedergym.envs.grid.engine import Circuit
 from feedergym.envs.grid.feeder import load_feeder
 from feedergym.envs.grid.network import Inverters
@@ -35,11 +35,7 @@ class _Tree:
 
 
 def solvers(buses: int, batch: int, stack: ExitStack) -> tuple[dict[str, Workload], float]:
-    """Each solver's cold solve of one batch of unbalanced loads, and their largest difference, in pu.
-
-    Raises:
-        ModuleNotFoundError: Without power-grid-model.
-    """
+    """Each solver's cold solve of one batch of unbalanced loads, and their largest difference, in pu."""
     random = np.random.default_rng(0)
     tree = _Tree(
         np.array([random.integers(max(bus - 10, 0), bus) for bus in range(1, buses)]),

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack
+from importlib.util import find_spec
 from typing import NamedTuple
 
 from feedergym.envs.scenarios import load_scenario
@@ -71,11 +72,14 @@ def measure(steps: int | None, repeats: int, tick: Callable[[], None]) -> tuple[
         Row("ieee8500, 32 environments, one thread", large["one"], "yardstick", large["bare"], 6),
         Row("ieee8500, 32 environments, two threads", large["two"], "one thread", large["one"], 1.6),
     ]
+    if find_spec("power_grid_model") is None:
+        return rows, ['power-grid-model is not installed. To compare with it: pip install -e ".[speed]"']
     with ExitStack() as stack:
-        try:
-            cases, difference_pu = rival.solvers(300, 256, stack)
-        except ModuleNotFoundError:
-            return rows, ['power-grid-model is not installed. To compare with it: pip install -e ".[speed]"']
+        cases, difference_pu = rival.solvers(300, 256, stack)
+        if not difference_pu <= 2 * rival.TOLERANCE_PU:
+            return rows, [
+                f"No comparison with power-grid-model: the voltages differ by {difference_pu:.0e} pu."
+            ]
         solves = rates(cases, repeats, tick)
     best = max(rival.METHODS, key=solves.__getitem__)
     rows.append(

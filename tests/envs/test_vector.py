@@ -84,6 +84,28 @@ def test_episodes_depend_on_neither_batch_size_nor_threads(lossy, count, threads
     envs.close()
 
 
+@pytest.mark.parametrize("node_delay_s", [0.1, 1.2])
+def test_episodes_out_of_step_in_one_block_are_those_run_alone(village, node_delay_s):
+    outages = [{"start_s": 2, "stop_s": 7, "partition": True}, {"start_s": 5, "stop_s": 9, "clusters": [1]}]
+    delays = {"node_delay_s": node_delay_s, "cluster_delay_s": 1.7, "timeout_s": 1.5}
+    world = village(
+        steps=28,
+        communication={"clusters": 3, "packet_loss": 0.2, "outages": outages, **delays},
+        sensing={"noise_pu": 0.001, "meter_period_s": 3, "inference": "ratio"},
+        faults=[{"kind": "false-reports", "start_s": 3, "stop_s": 6}],
+    )
+    count, random = 10, np.random.default_rng(0)
+    native = VoltageControlVectorEnv(count, world)
+    alone = SyncVectorEnv([lambda: VoltageControlEnv(world, engine="batched")] * count)
+    assert_same(native.reset(seed=0), alone.reset(seed=0))
+    for step in range(45):
+        if step < count:
+            assert_same(*(e.reset(options={"reset_mask": np.arange(count) == step}) for e in (native, alone)))
+        action = random.uniform(-0.5, 0.5, native.action_space.shape)
+        assert_same(native.step(action), alone.step(action))
+    assert len(set(native.simulations[0].steps)) == count
+
+
 @pytest.mark.parametrize("mode", ["sync", "async"])
 @pytest.mark.parametrize("limit", [None, 3, 50])
 def test_every_vectorization_mode_runs_the_same_episodes(lossy, mode, limit):

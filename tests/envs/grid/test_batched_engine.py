@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from feedergym.envs.grid import batched_engine, datasets
-from feedergym.envs.grid.batched_engine import BatchedEngine, Unsupported
+from feedergym.envs.grid import datasets
+from feedergym.envs.grid.batched import engine as batched_engine
+from feedergym.envs.grid.batched.engine import BatchedEngine, Unsupported
 from feedergym.envs.grid.design import FeederDesign
 from feedergym.envs.grid.generator import generate
 from feedergym.envs.grid.opendss_engine import OpenDSSEngine
@@ -60,13 +61,15 @@ def everyone(batch):
 
 
 def assert_matches_plain_opendss(circuit, plain):
-    engine, inputs = BatchedEngine(circuit, 3), draw(circuit, 3, 0)
-    solution = engine.solve(*inputs, everyone(3))
-    assert solution.converged.all()
-    for row in range(3):
-        expected = plain.solve(*(each[row] for each in inputs))
-        np.testing.assert_allclose(solution.voltage_pu[row], expected, rtol=0, atol=1e-6)
-        assert solution.losses_kw[row] == pytest.approx(plain.dss.Circuit.Losses()[0] / 1e3, abs=2e-3)
+    engine = BatchedEngine(circuit, 3)
+    for seed in range(2):  # The second solve starts in single precision.
+        inputs = draw(circuit, 3, seed)
+        solution = engine.solve(*inputs, everyone(3))
+        assert solution.converged.all()
+        for row in range(3):
+            expected = plain.solve(*(each[row] for each in inputs))
+            np.testing.assert_allclose(solution.voltage_pu[row], expected, rtol=0, atol=1e-6)
+            assert solution.losses_kw[row] == pytest.approx(plain.dss.Circuit.Losses()[0] / 1e3, abs=2e-3)
 
 
 def at_customers(network):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from feedergym.envs.grid import datasets
-from feedergym.envs.grid.batched_engine import BatchedEngine
+from feedergym.envs.grid.batched.engine import BatchedEngine
 from feedergym.envs.grid.errors import InputError
 from feedergym.envs.grid.export import final_script
 from feedergym.envs.grid.opendss_engine import OpenDSSEngine

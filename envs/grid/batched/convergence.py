@@ -3,18 +3,17 @@
 from typing import NamedTuple
 
 from feedergym.envs.compiled import lanes
-from feedergym.envs.compiled.kernels import kernel
+from feedergym.envs.compiled.kernels import inlined, kernel
 from feedergym.envs.compiled.lanes import LANES, load, spread, store
-from feedergym.envs.compiled.simd import any_at_most, fma, if_above
+from feedergym.envs.compiled.simd import Vector, any_of, fma, if_above
 from feedergym.envs.grid.arrays import Floats
 
 DEPTH = 3
 
 _TOLERANCE_PU = 2e-7
-_ROUGH_PU = 2.5e-7
 _DIVERGED_PU = 1e3
 _MAX_ITERATIONS = 1000
-_PATIENCE, _ACCELERATED_PATIENCE = 30, 6  # Iterations without a new smallest step before giving up.
+_PATIENCE, _ACCELERATED_PATIENCE, _ROUGH_PATIENCE = 30, 6, 3  # Iterations without a new smallest step.
 _SLOW = 0.3  # Steps that shrink faster than this ratio gain less from extrapolating than it costs.
 _NEAR_PU = 0.02  # Longer steps are not extrapolated, which could lead to the low-voltage solution.
 _SAMPLES = 64  # The slow modes span the feeder, so about this many legs are enough to fit them.
@@ -53,40 +52,43 @@ class Progress(NamedTuple):
         return cls._make(lanes.zeros(*shape, dtype=dtype) for shape in shapes)
 
 
+@inlined
+def begin(progress: Progress, wanted: Vector) -> None:
+    """Prepare for an iteration in these lanes."""
+    store(progress.iterating, 0, wanted)
+    for forgotten in progress.solved, progress.slow, progress.last_pu:
+        store(forgotten, 0, 0.0)
+
+
 @kernel
 def judge(progress: Progress, iteration: int, accelerated: bool, rough: bool) -> bool:
     """Stop the lanes that have converged or failed, and say whether any goes on.
 
     Steps that shrink by a ratio r leave an error of r / (1 - r) steps. One ratio is too rough a guide to
-    count on less than a quarter of a step, or on less than a whole one after extrapolating. A `rough`
-    iteration stops as soon as the *next* step should pass.
+    count on less than 0.4 steps, or on less than a whole one after extrapolating. A `rough` iteration stops
+    as soon as the *next* step should pass.
     """
-    patience, unfinished = _ACCELERATED_PATIENCE if accelerated else _PATIENCE, False
+    patience = _ROUGH_PATIENCE if rough else _ACCELERATED_PATIENCE if accelerated else _PATIENCE
+    unfinished = False
     for lane in range(LANES):
-        step, slow = progress.step_pu[lane], progress.slow[lane] > 0.0
         if not progress.iterating[lane]:
             continue
+        step, slow = progress.step_pu[lane], progress.slow[lane] > 0.0
         ratio = step / progress.last_pu[lane]
         ratio = ratio if ratio < 0.99 else 0.99
         progress.last_pu[lane] = step
         if iteration == 1 or step < progress.best_pu[lane]:
             progress.best_pu[lane], progress.best_at[lane] = step, iteration
         stalled = iteration - progress.best_at[lane] >= patience or iteration >= _MAX_ITERATIONS
-        if rough:
-            done = step * max(ratio, 0.25) < _ROUGH_PU * (0.6 if slow else 1.0)
-        else:
-            done = step * ratio < _TOLERANCE_PU * (1.0 - ratio) and step < _TOLERANCE_PU * (
-                1.0 if slow else 2.5
-            )
-        if done:
+        error = step * max(ratio / (1.0 - ratio), 1.0 if slow else 0.4)
+        next_error = step * max(ratio, 0.25) * (1.35 if slow else 0.8)  # With room for a worse ratio.
+        if (next_error if rough else error) < _TOLERANCE_PU:
             progress.iterating[lane], progress.solved[lane], progress.best_at[lane] = 0.0, 1.0, iteration
         elif stalled or not step < _DIVERGED_PU:
             progress.iterating[lane] = 0.0
         else:
-            unfinished = True
-            progress.slow[lane] = (
-                accelerated and step < _NEAR_PU and (slow or (iteration > 1 and ratio > _SLOW))
-            )
+            unfinished, slow = True, slow or (iteration > 1 and ratio > _SLOW)
+            progress.slow[lane] = accelerated and slow and step < _NEAR_PU
     return unfinished
 
 
@@ -113,7 +115,7 @@ def extrapolate(progress: Progress, iteration: int, leg_v: Floats, per_v2: Float
             aa, ab, bb = fma(a_pu, a, aa), fma(a_pu, b, ab), fma(b_pu, b, bb)
             ar, br = fma(a_pu, r, ar), fma(b_pu, r, br)
     slow = load(progress.slow, 0) * load(progress.iterating, 0)
-    if not any_at_most(1.0, slow):
+    if not any_of(slow):
         return False
     determinant, floor = aa * bb - ab * ab, aa * bb * 1e-5
     first = if_above(determinant, floor, (ar * bb - br * ab) / determinant, if_above(aa, 0.0, ar / aa, 0.0))

@@ -118,7 +118,7 @@ def _between_limits(curves: Floats, row: int, part: int, v: Vector, inverse: Vec
 
 @inlined
 def outline(curves: Floats, row: int) -> tuple[int, float, float, float, bool]:
-    """What `relative_admittance` needs of a curve each time, to be read once for all the legs that follow it."""
+    """What `relative_admittance` needs of a curve each time, read once for all the legs that follow it."""
     curve = curves[row]
     return int(curve[_KIND]), curve[_MIN2], curve[_MAX2], curve[_G + _SWELL], curve[_CUTOFF] > 0.0
 

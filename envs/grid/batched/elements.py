@@ -8,7 +8,7 @@ from scipy import sparse
 
 from feedergym.envs.grid import context
 from feedergym.envs.grid.arrays import Complexes, Ints
-from feedergym.envs.grid.batched_curves import Curve, evaluate, generator_curve, load_curve
+from feedergym.envs.grid.batched.curves import Curve, evaluate, generator_curve, load_curve
 from feedergym.envs.grid.engine import Circuit
 from feedergym.envs.grid.network import GROUND
 

@@ -1,4 +1,4 @@
-"""OpenDSS's power flow for many episodes at once, in compiled SIMD code."""
+"""The engine, and its check against OpenDSS."""
 
 import threading
 import weakref
@@ -11,9 +11,11 @@ from feedergym.envs.compiled import lanes
 from feedergym.envs.compiled.calls import Bound
 from feedergym.envs.compiled.lanes import LANES
 from feedergym.envs.grid.arrays import Complexes, Floats, Mask
-from feedergym.envs.grid.batched_elements import Unsupported
-from feedergym.envs.grid.batched_kernels import State, Workspace, recover, rough_of, solve_blocks
-from feedergym.envs.grid.batched_model import Model, build_model, leg_voltages
+from feedergym.envs.grid.batched.elements import Unsupported
+from feedergym.envs.grid.batched.iteration import Workspace, sweep
+from feedergym.envs.grid.batched.model import Model, build_model, leg_voltages
+from feedergym.envs.grid.batched.rough import Rough
+from feedergym.envs.grid.batched.solver import State, solve_blocks
 from feedergym.envs.grid.engine import Circuit, Solution
 from feedergym.envs.grid.errors import InputError
 from feedergym.envs.grid.opendss_engine import OpenDSSEngine
@@ -42,7 +44,6 @@ class _Batch:
             leg_v=lanes.zeros(*per_leg),
             leg_a=lanes.zeros(*per_leg),
             attempt=np.zeros(batch, np.int64),
-            iterations=np.zeros(batch, np.int64),
             voltage_pu=np.zeros((batch + 1, len(model.outputs.ends))),
             losses_kw=np.zeros(batch + 1),
         )
@@ -52,7 +53,7 @@ class _Batch:
     def _allocate(self) -> None:
         """Make what a pickle leaves out: scratch space, and views of the state."""
         model = self._model
-        own = self._converged, self._state, lanes.zeros(), rough_of(model), Workspace.of(model, np.float64)
+        own = self._converged, self._state, Rough.of(model), Workspace.of(model, np.float64, 1.0)
         self._attempts = [
             Bound(solve_blocks, model.legs, model.sweeps, model.outputs, attempt, number, *own)
             for number, attempt in enumerate(model.attempts)
@@ -98,7 +99,7 @@ class _Batch:
         leg_a = self._state.leg_a[block, :, :, lane]
         np.add.at(x[:, :, 0], model.legs.ends, np.stack([leg_a, -leg_a], axis=1))
         x[-2:, :, 0] = (1, 0), (0, 0)
-        recover(model.sweeps, factors, x)
+        sweep(model.sweeps, factors, x, 0, len(model.sweeps.target))
         return x[model.outputs.ends[:, 0], :, 0] @ np.array([1, 1j])
 
 

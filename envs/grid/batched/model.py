@@ -15,9 +15,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from feedergym.envs.grid.arrays import Complexes, Floats, Indices, Ints, Mask, indices
-from feedergym.envs.grid.batched_curves import any_jumps
-from feedergym.envs.grid.batched_elements import FIXED, INVERTER, LOAD, Elements, Unsupported, read_elements
-from feedergym.envs.grid.batched_factor import Elimination, Sweeps
+from feedergym.envs.grid.batched.curves import any_jumps
+from feedergym.envs.grid.batched.elements import FIXED, INVERTER, LOAD, Elements, Unsupported, read_elements
+from feedergym.envs.grid.batched.factor import Elimination, Sweeps
 from feedergym.envs.grid.engine import Circuit
 from feedergym.envs.grid.network import GROUND
 
