@@ -88,7 +88,7 @@ def write_rows(
             voltage = lanes_of(mail.report, block)[a, VOLTAGE] - lie
             _own(known, fleet, block, a, voltage, out)
             _neighbours(known, mail, block, a, voltage, out)
-            highest, lowest = _extremes(known, mail, block, a, lie, holding, held[number], out)
+            highest, lowest = _extremes(known, mail, block, a, lie, holding, held, out)
             for side, extreme in enumerate((highest, lowest)):
                 _put(out, a, _AGES + side, if_above(extreme, 0.0, age_of(extreme, step) * _PER_STEP, 0.0))
                 node = if_above(extreme, 0.0, node_of(extreme), float(known.terminals[a, 0]))
@@ -170,7 +170,7 @@ def _extremes(
             if known.relays[link]:
                 network, cluster = larger(network, told[link, side]), larger(cluster, told[link, 2 + side])
         if len(known.rerouting):  # Until a new route has delivered, an agent keeps the extremes that it knew.
-            kept = lanes_in(held, block.active * (1.0 - holding))
+            kept = lanes_in(held, block.number, block.active * (1.0 - holding))
             kept[a, side], kept[a, 2 + side] = network, cluster
             network, cluster = larger(network, kept[a, side]), larger(cluster, kept[a, 2 + side])
         for scope, extreme in enumerate((local, cluster, network)):

@@ -117,11 +117,6 @@ class Simulation:
             self.layer.readings.error_pu, self.summary, self.reward,
         )  # fmt: skip
 
-    @property
-    def truncated(self) -> Mask:
-        """(batch,) Whether each episode has run its length."""
-        return (self.steps >= self.world.scenario.steps) & ~self.failed
-
     def reset(self, seeds: Sequence[int], episodes: Mask) -> None:
         """Start these episodes, with one seed each, at t = 0 with no control applied.
 

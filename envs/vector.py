@@ -55,12 +55,12 @@ class VoltageControlVectorEnv(VectorEnv):
         for name, count in ("num_envs", num_envs), ("threads", threads), ("max_episode_steps", limit):
             if not isinstance(count, int | np.integer) or count < 1:
                 raise InputError(f"{name} is {count!r}, and must be a whole number of 1 or more.")
-        self._step_limit = limit
         self.num_envs = num_envs = int(num_envs)
         self.render_mode = interface.checked_render_mode(render_mode)
         self.metadata = {**self.metadata, "autoreset_mode": _checked_mode(autoreset_mode)}
         self.world = interface.world_of(scenario, changes, num_envs)
         self.scenario = self.world.scenario
+        self._step_limit = min(limit, self.scenario.steps)
         self.agent_names = self.world.inverters.names
         require_room(self.world, num_envs)
         edges = np.linspace(0, num_envs, min(threads, num_envs) + 1).astype(int).tolist()
@@ -100,7 +100,7 @@ class VoltageControlVectorEnv(VectorEnv):
             raise InputError(f"A list of seeds and a reset_mask must each have {self.num_envs} entries.")
         self._final_agent_rewards = None
         self._restart(episodes, seeds)
-        return self._observations(), self._infos(episodes)
+        return self._observations(), self._present_infos(episodes)
 
     def step(self, actions: Floats32) -> tuple[Floats32, Floats, Mask, Mask, dict[str, Any]]:
         mode = self.metadata["autoreset_mode"]
@@ -109,18 +109,21 @@ class VoltageControlVectorEnv(VectorEnv):
         shape = (self.num_envs, len(self.agent_names), 2)
         checked, running = interface.checked_actions(actions, shape, self.agent_names), ~self._ended
         observations = np.empty((*shape[:2], len(FEATURES)), dtype=np.float32)
+        reward, columns = np.empty(self.num_envs), np.empty((len(INFO), self.num_envs))
+        terminated, truncated = np.empty(self.num_envs, dtype=bool), np.empty(self.num_envs, dtype=bool)
+        infos = _infos(columns, np.ones(self.num_envs, dtype=bool))
 
         def advance(simulation: Simulation, share: slice) -> None:
-            if running[share].any():
+            if np.count_nonzero(running[share]):
                 simulation.step(checked[share], running[share])
-            observations[share] = simulation.observer.rows
+            observations[share], columns[:, share] = simulation.observer.rows, simulation.summary.T
+            reward[share], terminated[share] = simulation.reward, simulation.failed
+            truncated[share] = (simulation.steps >= self._step_limit) > simulation.failed
 
-        if not running.all():
-            self._restart(~running)
+        if np.count_nonzero(self._ended):
+            self._restart(self._ended)
         self._each(advance)
-        reward, terminated, truncated = map(self._gather, ("reward", "failed", "truncated"))
-        truncated |= (self._gather("steps") >= self._step_limit) & ~terminated
-        infos = self._infos(np.ones(self.num_envs, dtype=bool))
+        infos |= _failures(terminated)
         self._final_agent_rewards = None
         self._ended = ended = terminated | truncated
         if mode == AutoresetMode.SAME_STEP and ended.any():
@@ -128,10 +131,13 @@ class VoltageControlVectorEnv(VectorEnv):
             for episode in np.flatnonzero(ended):
                 final[episode] = observations[episode]
             last = {"final_obs": final, "_final_obs": ended.copy()}
-            last |= {"final_info": self._infos(ended), "_final_info": ended.copy()}
+            last |= {"final_info": self._present_infos(ended), "_final_info": ended.copy()}
             self._final_agent_rewards = self.agent_rewards()
             self._restart(ended.copy())
-            observations, infos = self._observations(), self._infos(np.ones(self.num_envs, dtype=bool)) | last
+            observations, infos = (
+                self._observations(),
+                self._present_infos(np.ones(self.num_envs, dtype=bool)) | last,
+            )
         return observations, reward, terminated, truncated, infos
 
     def agent_rewards(self) -> Floats:
@@ -193,20 +199,27 @@ class VoltageControlVectorEnv(VectorEnv):
             for future in futures:
                 future.result()
 
-    def _gather(self, name: str) -> Any:
-        return np.concatenate([getattr(simulation, name) for simulation in self.simulations])
-
     def _observations(self) -> Floats32:
         return np.concatenate([simulation.observer.rows for simulation in self.simulations])
 
-    def _infos(self, episodes: Mask) -> dict[str, Any]:
-        infos: dict[str, Any] = {}
-        for name, column in zip(INFO, self._gather("summary").T.copy(), strict=True):
-            infos[name], infos[f"_{name}"] = column, episodes.copy()
-        failed = self._gather("failed") & episodes
-        if failed.any():
-            infos["failure"], infos["_failure"] = np.where(failed, FAILURE, np.array(None)), failed
-        return infos
+    def _present_infos(self, episodes: Mask) -> dict[str, Any]:
+        columns = np.concatenate([simulation.summary for simulation in self.simulations]).T.copy()
+        failed = np.concatenate([simulation.failed for simulation in self.simulations])
+        return _infos(columns, episodes) | _failures(failed & episodes)
+
+
+def _infos(columns: Floats, episodes: Mask) -> dict[str, Any]:
+    """Views of the rows of a (len(`INFO`), environments) array by name, each with Gymnasium's mask."""
+    infos: dict[str, Any] = {}
+    for name, column in zip(INFO, columns, strict=True):
+        infos[name], infos[f"_{name}"] = column, episodes.copy()
+    return infos
+
+
+def _failures(failed: Mask) -> dict[str, Any]:
+    if not np.count_nonzero(failed):
+        return {}
+    return {"failure": np.where(failed, FAILURE, np.array(None)), "_failure": failed.copy()}
 
 
 def _checked_mode(mode: AutoresetMode | str) -> AutoresetMode:

@@ -73,7 +73,7 @@ class Mail(NamedTuple):
 
 
 class Desk(NamedTuple):
-    """Scratch space that each block uses in turn, with a last axis of lanes.
+    """Scratch space that each block uses in turn, laid out as for a batch of one block.
 
     Attributes:
         arrives: (links,) The mask of the episodes in which the link delivers in this step.
@@ -90,6 +90,4 @@ class Desk(NamedTuple):
     @classmethod
     def of(cls, stations: int, links: int, feeds: int, width: int) -> "Desk":
         """Room for this graph, and a block of this many lanes."""
-        return cls._make(
-            blocks.zeros(width, *shape)[0] for shape in ([links], [links], [stations, 2], [feeds])
-        )
+        return cls._make(blocks.zeros(width, *shape) for shape in ([links], [links], [stations, 2], [feeds]))

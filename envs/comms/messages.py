@@ -43,13 +43,13 @@ def exchange(
 
 @inlined
 def _draw_arrivals(up: Mask, loss: float, mail: Mail, desk: Desk, block: Block) -> None:
-    arrives = lanes_in(desk.arrives, like(block.active, 1.0))
+    arrives = lanes_in(desk.arrives, 0, like(block.active, 1.0))
     for link in range(len(up)):
         arrives[link] = block.active if up[link] else like(block.active, 0.0)
     for lane in range(width(block.active) if loss > 0 else 0):
         key, step = mail.key[int(element(block.episode, lane))], int(element(block.step, lane))
         for link in range(len(up)):
-            desk.arrives[link, lane] *= uniform(key, step, link) >= loss
+            desk.arrives[0, link, lane] *= uniform(key, step, link) >= loss
 
 
 @inlined
@@ -67,8 +67,8 @@ def _leave_routes(wiring: Wiring, relays: Mask, mail: Mail, block: Block) -> Non
 def _pass_on(wiring: Wiring, mail: Mail, desk: Desk, block: Block) -> None:
     """A station without an inverter passes on the mean of the curtailments that its other neighbours sent."""
     every = like(block.active, 1.0)
-    reports, heard = lanes_in(mail.reports[block.number], every), lanes_in(desk.heard, every)
-    for station in range(wiring.agents, len(desk.heard)):
+    reports, heard = lanes_in(mail.reports, block.number, every), lanes_in(desk.heard, 0, every)
+    for station in range(wiring.agents, desk.heard.shape[1]):
         heard[station, 0] = heard[station, 1] = 0.0
     for link in wiring.to_others:
         station, said = wiring.receiver[link], reports[link, CURTAILMENT]
@@ -78,21 +78,21 @@ def _pass_on(wiring: Wiring, mail: Mail, desk: Desk, block: Block) -> None:
         station, said = wiring.receiver[link], reports[link, CURTAILMENT]
         total = heard[station, 0] - if_equal(said, said, said, 0.0)
         count = heard[station, 1] - if_equal(said, said, 1.0, 0.0)
-        lanes_in(desk.passed_on, every)[link ^ np.uint32(1)] = if_above(count, 0.0, total / count, np.nan)
+        lanes_in(desk.passed_on, 0, every)[link ^ np.uint32(1)] = if_above(count, 0.0, total / count, np.nan)
 
 
 @inlined
 def _report(wiring: Wiring, time: Timing, relays: Mask, mail: Mail, desk: Desk, block: Block) -> None:
     """Send each station's report to its neighbours, deliver what is due, and forget silent neighbours."""
     number, active, step, slot = block.number, block.active, block.step, wiring.report_slot
-    report, passed_on = lanes_of(mail.report, block), lanes_in(desk.passed_on, active)
+    report, passed_on = lanes_of(mail.report, block), lanes_in(desk.passed_on, 0, active)
     delivered = like(step, 0.0)
     for link in range(len(relays)):
-        station, arrives = wiring.sender[link], lanes_in(desk.arrives, active)[link]
-        into, shares_setpoints = lanes_in(mail.reports[number], arrives), wiring.inside[link] or relays[link]
+        station, arrives = wiring.sender[link], lanes_in(desk.arrives, 0, active)[link]
+        into, shares_setpoints = lanes_in(mail.reports, number, arrives), wiring.inside[link] or relays[link]
         is_delayed = slot[link + 1] > slot[link]
         if is_delayed:
-            due = due_slot(mail.report_queue[number], slot, link, step)
+            due = due_slot(mail.report_queue, number, slot, link, step)
         for field in range(wiring.first_field[link], REPORT_FIELDS):
             if field >= REACTIVE_UTILISATION and not shares_setpoints:
                 sent = like(step, np.nan)
@@ -103,14 +103,14 @@ def _report(wiring: Wiring, time: Timing, relays: Mask, mail: Mail, desk: Desk, 
             if is_delayed:
                 sent = delayed(due, field, sent, active)
             into[link, field] = sent
-        heard_step = lanes_in(mail.heard_step[number], arrives)
+        heard_step = lanes_in(mail.heard_step, number, arrives)
         heard_step[link] = step
         delivered = delivered + arrives
         silent = if_above(float(time.timeout_steps), step - heard_step[link], 0.0, active)
         if any_of(silent):
-            lanes_in(mail.heard_step[number], silent)[link] = NEVER
+            lanes_in(mail.heard_step, number, silent)[link] = NEVER
             for field in range(wiring.first_field[link], REPORT_FIELDS):
-                lanes_in(mail.reports[number], silent)[link, field] = np.nan
+                lanes_in(mail.reports, number, silent)[link, field] = np.nan
             for field in range(4):
-                lanes_in(mail.extremes[number], silent)[link, field] = 0.0
+                lanes_in(mail.extremes, number, silent)[link, field] = 0.0
     rows_in(mail.delivered, block.target)[0] = delivered

@@ -88,7 +88,7 @@ def sense(
 ) -> None:
     """Read a block's sensors and due meters, infer the watched nodes, and leave the reports in `mail`."""
     _read_meters(watch, readings, mail.key, voltage_pu, block)
-    truth, change = rows_in(voltage_pu, block.episode), lanes_in(change_pu, like(block.active, 1.0))
+    truth, change = rows_in(voltage_pu, block.episode), lanes_in(change_pu, 0, like(block.active, 1.0))
     _read_sensors(watch, readings, mail, change, truth, block)
     _infer(watch, readings, mail, change, truth, block)
 

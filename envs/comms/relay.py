@@ -17,9 +17,9 @@ from feedergym.envs.grid.arrays import Floats, Indices
 
 
 @inlined
-def due_slot(queue: Floats, slot: Indices, link: int, now: Vector) -> View:
+def due_slot(queue: Floats, number: int, slot: Indices, link: int, now: Vector) -> View:
     """A view of a block's queue, whose item 0 is the slot of a link's delay line that is due."""
-    return staggered(queue, float(slot[link]) + modulo(now, slot[link + 1] - slot[link]))
+    return staggered(queue, number, float(slot[link]) + modulo(now, slot[link + 1] - slot[link]))
 
 
 @inlined
@@ -36,7 +36,7 @@ def relay(
 ) -> None:
     """Pass a block's extremes along the epoch's tree, tick by tick through one step."""
     start, incoming, slot = routes.start[epoch], routes.incoming[epoch], wiring.extreme_slot
-    own, arrives = lanes_of(mail.own_extremes, block), lanes_in(desk.arrives, block.active)
+    own, arrives = lanes_of(mail.own_extremes, block), lanes_in(desk.arrives, 0, block.active)
     extremes = lanes_of(mail.extremes, block)
     schedule = routes.schedule[epoch][: start[-1]]
     for tick in range(time.ticks_per_step):
@@ -58,12 +58,12 @@ def relay(
                             larger(near_low, extremes[other, 3]),
                         )
             if slot[link + 1] > slot[link]:
-                due = due_slot(mail.extreme_queue[block.number], slot, link, now)
+                due = due_slot(mail.extreme_queue, block.number, slot, link, now)
                 high, low = delayed(due, 0, high, block.active), delayed(due, 1, low, block.active)
                 if wiring.inside[link]:
                     near_high = delayed(due, 2, near_high, block.active)
                     near_low = delayed(due, 3, near_low, block.active)
-            into = lanes_in(mail.extremes[block.number], arrives[link])
+            into = lanes_in(mail.extremes, block.number, arrives[link])
             into[link, 0], into[link, 1] = high, low
             if wiring.inside[link]:
                 into[link, 2], into[link, 3] = near_high, near_low

@@ -66,7 +66,7 @@ def block_at(numbers: Lanes, number: int, steps: NDArray[np.int64], episodes: ND
 @inlined
 def lanes_of(array: NDArray[np.float64], block: Block) -> View:
     """A view of the block's part of an array from `zeros`, which writes its active lanes."""
-    return lanes_in(array[block.number], block.active)
+    return lanes_in(array, block.number, block.active)
 
 
 @inlined

@@ -4,7 +4,7 @@ A view takes one index or two: ``view[link]``, ``view[link, field]``. Its array 
 are checked. A mask is a vector of 1 and 0.
 
 A large batch does not fit the processor's caches. So each access also asks for the like place of the next
-block, which then arrives while this one is worked on. Such a request never faults, even past an array's end.
+block, if there is one, which then arrives while this one is worked on. Such a request never faults.
 """
 
 import operator
@@ -50,50 +50,56 @@ def _whole(builder: Any, vector: Any) -> list[Any]:
     return [builder.fptosi(number, _INT64) for number in numbers]
 
 
-def _viewer(kind: _ViewType, array: Any, lay_out: Callable[..., tuple[Any, Any, list[Any]]]) -> Any:
-    """An intrinsic that makes a view. `lay_out` gives its columns, a block's length and the lanes' starts."""
+def _viewer(kind: _ViewType, array: Any, lay_out: Callable[..., Any], *others: Any) -> Any:
+    """An intrinsic that makes a view from an array, `others` and a vector.
+
+    `lay_out` gives the view's columns, the length of a block, and where each lane starts.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        source, view = (
-            context.make_array(array)(context, builder, args[0]),
-            context.make_helper(builder, kind),
-        )
-        shape = cgutils.unpack_tuple(builder, source.shape)
-        view.columns, block, starts = lay_out(builder, shape, source.nitems, args[1])
-        view.data, view.ahead = source.data, builder.gep(source.data, [builder.add(starts[0], block)])
-        view.mask, view.starts = args[1], cgutils.pack_array(builder, starts)
+        source = context.make_array(array)(context, builder, args[0])
+        view = context.make_helper(builder, kind)
+        view.columns, block, starts = lay_out(builder, cgutils.unpack_tuple(builder, source.shape), *args[1:])
+        following = builder.add(starts[0], block)
+        middle = builder.add(following, builder.lshr(block, _INT64(1)))
+        exists = builder.icmp_signed("<", middle, source.nitems)
+        view.ahead = builder.gep(source.data, [builder.select(exists, following, starts[0])])
+        view.data, view.mask, view.starts = source.data, args[-1], cgutils.pack_array(builder, starts)
         return view._getvalue()
 
-    return (kind(array, kind.vector), generate) if array.layout == "C" and array.dtype == kind.dtype else None
+    fits = array.layout == "C" and array.dtype == kind.dtype
+    return (kind(array, *others, kind.vector), generate) if fits else None
 
 
 @intrinsic
-def lanes_in(_: Any, array: Any, mask: Any) -> Any:
-    """A view of a float64 array of shape (items, [fields,] lanes), which writes the mask's lanes only."""
+def lanes_in(_: Any, array: Any, block: Any, mask: Any) -> Any:
+    """A view of one block of a float64 (blocks, items, [fields,] lanes). It writes the mask's lanes only."""
 
-    def lay_out(builder: Any, shape: Any, size: Any, _: Any) -> Any:
-        return shape[1], size, [_INT64(lane) for lane in range(mask.width)]
+    def lay_out(builder: Any, shape: Any, number: Any, _: Any) -> Any:
+        size = reduce(builder.mul, shape[1:])
+        return shape[2], size, [builder.mul(number, size)] * mask.width
 
-    return _viewer(_ViewType(mask, types.float64, True, mask.width), array, lay_out)
+    return _viewer(_ViewType(mask, types.float64, True, mask.width), array, lay_out, types.int64)
 
 
 @intrinsic
-def staggered(_: Any, array: Any, items: Any) -> Any:
-    """A view of such an array in which each lane begins so many items on. It writes all lanes."""
+def staggered(_: Any, array: Any, block: Any, items: Any) -> Any:
+    """A view of such a block in which each lane begins so many items on. It writes all lanes."""
 
-    def lay_out(builder: Any, shape: Any, size: Any, first: Any) -> Any:
-        item = builder.mul(shape[1], _INT64(items.width))
-        starts = [builder.mul(number, item) for number in _whole(builder, first)]
-        return shape[1], size, [builder.add(start, _INT64(lane)) for lane, start in enumerate(starts)]
+    def lay_out(builder: Any, shape: Any, number: Any, first: Any) -> Any:
+        item, before = reduce(builder.mul, shape[2:]), builder.mul(number, shape[1])
+        starts = [builder.mul(builder.add(before, count), item) for count in _whole(builder, first)]
+        starts = [builder.add(start, _INT64(lane)) for lane, start in enumerate(starts)]
+        return shape[2], builder.mul(shape[1], item), starts
 
-    return _viewer(_ViewType(items, types.float64, False, items.width), array, lay_out)
+    return _viewer(_ViewType(items, types.float64, False, items.width), array, lay_out, types.int64)
 
 
 @intrinsic
 def rows_in(_: Any, array: Any, rows: Any) -> Any:
     """A view of an array of shape (batch, [items, [fields]]), in which each lane has the row named for it."""
 
-    def lay_out(builder: Any, shape: Any, _: Any, numbers: Any) -> Any:
+    def lay_out(builder: Any, shape: Any, numbers: Any) -> Any:
         row = reduce(builder.mul, shape[1:], _INT64(1))
         starts = [builder.mul(number, row) for number in _whole(builder, numbers)]
         return shape[-1], builder.mul(row, _INT64(rows.width)), starts
@@ -118,9 +124,8 @@ def _places(context: Any, builder: Any, signature: Any, args: Any) -> tuple[Any,
         function = cgutils.get_or_insert_function(builder.module, prefetch, "llvm.prefetch.p0")
         builder.call(function, [later, INT32(0), INT32(2), INT32(1)])  # To read, as data, into level 2.
     first = builder.gep(view.data, [builder.mul(offset, _INT64(kind.stride))])
-    if kind.together:
-        return view, [builder.bitcast(first, kind.vector.llvm.as_pointer())]
-    return view, [builder.gep(first, [start]) for start in cgutils.unpack_tuple(builder, view.starts)]
+    places = [builder.gep(first, [start]) for start in cgutils.unpack_tuple(builder, view.starts)]
+    return view, [builder.bitcast(places[0], kind.vector.llvm.as_pointer())] if kind.together else places
 
 
 @type_callable(operator.getitem)

@@ -11,7 +11,7 @@ from feedergym.envs.compiled import lanes
 from feedergym.envs.compiled.kernels import kernel
 from feedergym.envs.compiled.lanes import load, spread, store
 from feedergym.envs.compiled.simd import Vector, if_above
-from feedergym.envs.compiled.views import lanes_in
+from feedergym.envs.compiled.views import View
 from feedergym.envs.grid.arrays import Floats
 from feedergym.envs.grid.batched.convergence import DEPTH, begin
 from feedergym.envs.grid.batched.factor import Sweeps
@@ -40,17 +40,17 @@ class Rough(NamedTuple):
 
 
 @kernel
-def approach(rough: Rough, sweeps: Sweeps, last_a: Floats, wanted: Vector, exact: Workspace) -> None:
+def approach(rough: Rough, sweeps: Sweeps, last_a: View, wanted: Vector, exact: Workspace) -> None:
     """Move the `exact` iteration's start close to the solution, in the `wanted` lanes where that works.
 
     Args:
         last_a: The leg currents that give that start with the first attempt's factors.
     """
-    progress, start_v, currents = rough.work.progress, exact.start_v, lanes_in(last_a, wanted)
+    progress, start_v = rough.work.progress, exact.start_v
     for row in range(2 * len(start_v)):
         store(rough.work.leg_s, row, load(exact.leg_s, row))
         store(rough.base[0], row, load(start_v, row))
-        store(rough.base[1], row, 0.0 - currents[row])
+        store(rough.base[1], row, 0.0 - last_a[row])
     begin(progress, wanted)
     change_v = progress.results_v[iterate(rough.legs, sweeps, rough.attempt, rough.work, rough.base) % DEPTH]
     # A lane that was solved in its first iteration has moved by no more than the rounding.

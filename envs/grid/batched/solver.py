@@ -65,7 +65,7 @@ def _keep(
 ) -> None:
     """Write out the solved lanes. Losses are what the sources deliver, less what shunts and legs draw."""
     x, solved = work.x, load(work.progress.solved, 0)
-    leg_v, leg_a = lanes_in(state.leg_v[block], solved), lanes_in(state.leg_a[block], solved)
+    leg_v, leg_a = lanes_in(state.leg_v, block, solved), lanes_in(state.leg_a, block, solved)
     drawn_w = zero = spread(x, 0.0)
     for leg in range(len(legs.ends)):
         re, im = across(x, legs.ends[leg, 0], legs.ends[leg, 1])
@@ -108,13 +108,13 @@ def solve_blocks(
         if not any_of(active):
             continue
         _drive(legs, load_scale, p_kw, q_kvar, episode, work.leg_s)
-        last_v = lanes_in(state.leg_v[block], active)
+        last_v = lanes_in(state.leg_v, block, active)
         for row in range(2 * len(legs.ends)):
             store(work.start_v, row, last_v[row])
         begin(work.progress, active)
         warm = if_equal(rows_in(state.attempt, episode)[0], 0.0, active, 0.0)
         if number == 0 and any_of(warm):
-            approach(rough, sweeps, state.leg_a[block], warm, work)
+            approach(rough, sweeps, lanes_in(state.leg_a, block, warm), warm, work)
         iterate(legs, sweeps, attempt, work, None)
         for lane in range(LANES):
             if element(active, lane):
