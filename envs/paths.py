@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from feedergym.envs.comms.inference import feeding_order
-from feedergym.envs.compiled.kernels import inlined, kernel
+from feedergym.envs.compiled.kernels import inlined, subroutine
 from feedergym.envs.grid.arrays import Floats, Ints
 from feedergym.envs.grid.network import Network
 
@@ -52,7 +52,7 @@ def source_paths(network: Network, terminals: Ints) -> Paths:
     return Paths(network.nodes.parent, np.array(top), np.array(depth), np.array(junction), impedance)
 
 
-@kernel
+@subroutine
 def shared_impedance(paths: Paths, terminals: Ints, node: int) -> tuple[float, float]:
     """Resistance and reactance that these terminals share with a node, over the most of any inverter."""
     impedance, junction, r, x = paths.impedance_pu, paths.junction[node], 0.0, 0.0

@@ -15,13 +15,13 @@ from feedergym.envs.comms.mail import (
 from feedergym.envs.comms.relay import delayed, due_slot, relay
 from feedergym.envs.comms.routes import Routes, Timing
 from feedergym.envs.compiled.blocks import Block, lanes_of, only
-from feedergym.envs.compiled.kernels import inlined, kernel
+from feedergym.envs.compiled.kernels import inlined, subroutine
 from feedergym.envs.compiled.simd import any_of, element, if_above, if_equal, like, width
 from feedergym.envs.compiled.views import lanes_in, rows_in
 from feedergym.envs.grid.arrays import Mask
 
 
-@kernel
+@subroutine
 def exchange(
     wiring: Wiring, routes: Routes, time: Timing, mail: Mail, desk: Desk, block: Block, loss: float
 ) -> None:

@@ -10,7 +10,7 @@ from feedergym.envs.comms.inference import LEAST_DIFFERENCE_PU
 from feedergym.envs.comms.mail import VOLTAGE, Mail
 from feedergym.envs.comms.stations import CHANNELS
 from feedergym.envs.compiled.blocks import Block, lanes_of
-from feedergym.envs.compiled.kernels import inlined, kernel
+from feedergym.envs.compiled.kernels import inlined, subroutine
 from feedergym.envs.compiled.simd import (
     Vector,
     absolute,
@@ -82,7 +82,7 @@ class Readings(NamedTuple):
     allowance_pu: Floats
 
 
-@kernel
+@subroutine
 def sense(
     watch: Watch, readings: Readings, mail: Mail, change_pu: Floats, voltage_pu: Floats, block: Block
 ) -> None:
@@ -114,7 +114,7 @@ def _read_meters(watch: Watch, readings: Readings, keys: Ints, voltage_pu: Float
                     readings.metered[block.number, node, lane] = value
 
 
-@kernel
+@subroutine
 def _sensor_noise(keys: Ints, block: Block, sensor: int) -> Vector:
     draws = block.step
     for lane in range(width(draws)):

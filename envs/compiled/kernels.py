@@ -12,7 +12,7 @@ from numba import extending, njit
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-_OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy", "_nrt": False}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _PACKAGE = "feedergym.envs.compiled"
 _IMPORT = re.compile(r"^from (feedergym[\w.]*) import ([\w, ]*)", re.MULTILINE)
 
@@ -21,24 +21,25 @@ intrinsic: Callable[[Any], Callable[..., Any]] = extending.intrinsic
 
 
 def kernel(function: _Function) -> _Function:
-    """Compile a function that allocates nothing and raises nothing. It releases the GIL.
+    """Compile and cache a function for Python to call. It may allocate nothing, and releases the GIL.
 
     Without numba's reference counts, views are free, and threads that share arrays write to no common memory.
     """
-    return _compile(function, inline=False)
-
-
-def inlined(function: _Function) -> _Function:
-    """A `kernel` that becomes part of each one that calls it."""
-    return _compile(function, inline=True)
-
-
-def _compile(function: _Function, inline: bool) -> _Function:
-    compiled: Any = njit(**_OPTIONS, forceinline=inline)(function)
+    compiled: Any = njit(cache=True, nogil=True, **_OPTIONS)(function)
     # numba watches only the function's own file, and would go on running the old code of what it calls.
     # It compares its version before it unpickles anything, which may name types that no longer exist.
     compiled._cache._cache_file._version += _stamp(function.__module__)
     return compiled
+
+
+def subroutine(function: _Function) -> _Function:
+    """A function for kernels to call. With no way in from Python, it compiles much sooner than they do."""
+    return extending.register_jitable(**_OPTIONS)(function)
+
+
+def inlined(function: _Function) -> _Function:
+    """A `subroutine` that becomes part of each function that calls it."""
+    return extending.register_jitable(forceinline=True, **_OPTIONS)(function)
 
 
 @cache

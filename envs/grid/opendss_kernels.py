@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from feedergym.envs.compiled.calls import call_c
-from feedergym.envs.compiled.kernels import kernel
+from feedergym.envs.compiled.kernels import kernel, subroutine
 from feedergym.envs.grid.arrays import Complexes, Floats, Ints
 
 _MAX_ITERATIONS = 300
@@ -44,7 +44,7 @@ def scale_loads(scale: Floats, load: Ints, nominal: Floats, power: Floats) -> in
     return changes
 
 
-@kernel
+@subroutine
 def _inject(
     voltage: Complexes,
     previous: Complexes,

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from feedergym.envs.compiled import lanes
-from feedergym.envs.compiled.kernels import inlined, kernel
+from feedergym.envs.compiled.kernels import inlined, subroutine
 from feedergym.envs.compiled.lanes import LANES, load, spread, store
 from feedergym.envs.compiled.simd import Vector, any_of, fma, if_above
 from feedergym.envs.grid.arrays import Floats
@@ -60,7 +60,7 @@ def begin(progress: Progress, wanted: Vector) -> None:
         store(forgotten, 0, 0.0)
 
 
-@kernel
+@subroutine
 def judge(progress: Progress, iteration: int, accelerated: bool, rough: bool) -> bool:
     """Stop the lanes that have converged or failed, and say whether any goes on.
 
@@ -92,7 +92,7 @@ def judge(progress: Progress, iteration: int, accelerated: bool, rough: bool) ->
     return unfinished
 
 
-@kernel
+@subroutine
 def extrapolate(progress: Progress, iteration: int, leg_v: Floats, per_v2: Floats) -> bool:
     """Mix the last three results, with the weights that make the same mix of their residuals smallest.
 

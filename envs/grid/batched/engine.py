@@ -12,10 +12,10 @@ from feedergym.envs.compiled.calls import Bound
 from feedergym.envs.compiled.lanes import LANES
 from feedergym.envs.grid.arrays import Complexes, Floats, Mask
 from feedergym.envs.grid.batched.elements import Unsupported
-from feedergym.envs.grid.batched.iteration import Workspace, sweep
+from feedergym.envs.grid.batched.iteration import Workspace
 from feedergym.envs.grid.batched.model import Model, build_model, leg_voltages
 from feedergym.envs.grid.batched.rough import Rough
-from feedergym.envs.grid.batched.solver import State, solve_blocks
+from feedergym.envs.grid.batched.solver import State, recover, solve_blocks
 from feedergym.envs.grid.engine import Circuit, Solution
 from feedergym.envs.grid.errors import InputError
 from feedergym.envs.grid.opendss_engine import OpenDSSEngine
@@ -99,7 +99,7 @@ class _Batch:
         leg_a = self._state.leg_a[block, :, :, lane]
         np.add.at(x[:, :, 0], model.legs.ends, np.stack([leg_a, -leg_a], axis=1))
         x[-2:, :, 0] = (1, 0), (0, 0)
-        sweep(model.sweeps, factors, x, 0, len(model.sweeps.target))
+        recover(model.sweeps, factors, x)
         return x[model.outputs.ends[:, 0], :, 0] @ np.array([1, 1j])
 
 

@@ -3,12 +3,12 @@
 Arrays of lanes keep item k's real part in row 2k and its imaginary part in row 2k + 1.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from feedergym.envs.compiled import lanes
-from feedergym.envs.compiled.kernels import inlined, kernel
+from feedergym.envs.compiled.kernels import inlined, subroutine
 from feedergym.envs.compiled.lanes import load, spread, store
 from feedergym.envs.compiled.simd import Vector, any_at_most, fma, fnma, if_above, sqrt
 from feedergym.envs.grid.arrays import Floats
@@ -50,7 +50,7 @@ def across(x: Floats, positive: int, negative: int) -> tuple[Vector, Vector]:
     return re, load(x, 2 * positive + 1) - load(x, 2 * negative + 1)
 
 
-@kernel
+@subroutine
 def sweep(sweeps: Sweeps, factors: Floats, x: Floats, first: int, last: int) -> None:
     """Replay these steps on `x`."""
     for step in range(np.uint64(first), np.uint64(last)):
@@ -67,7 +67,7 @@ def sweep(sweeps: Sweeps, factors: Floats, x: Floats, first: int, last: int) -> 
         store(x, 2 * target + 1, im + other_im)
 
 
-@kernel
+@subroutine
 def _inject(
     legs: Legs, slope_s: Floats, kept: int, leg_v: Floats, work: Workspace, base: Floats | None
 ) -> None:
@@ -116,7 +116,7 @@ def _measure(legs: Legs, x: Floats, leg_v: Floats, result_v: Floats) -> Vector:
     return sqrt(fma(total, 0.0, largest))  # The total carries any NaN.
 
 
-@kernel
+@subroutine
 def iterate(legs: Legs, sweeps: Sweeps, attempt: Attempt, work: Workspace, base: Floats | None) -> int:
     """Iterate until every lane has converged or failed. Returns the number of iterations.
 
@@ -124,13 +124,12 @@ def iterate(legs: Legs, sweeps: Sweeps, attempt: Attempt, work: Workspace, base:
         base: (2, legs, 2, LANES) Leg voltages, and minus the leg currents that give them. With these, the
             iteration is a rough one, on the changes from them.
     """
-    zero: Any = np.int64(0)  # For a literal, numba would compile each callee once more.
-    progress, leg_v, iteration = work.progress, work.start_v, zero
+    progress, leg_v, iteration = work.progress, work.start_v, 0
     while True:
         iteration += 1
         result_v = progress.results_v[iteration % DEPTH]
         _inject(legs, attempt.slope_s, sweeps.kept, leg_v, work, base)
-        sweep(sweeps, attempt.factors, work.x, zero, sweeps.iterated)
+        sweep(sweeps, attempt.factors, work.x, 0, sweeps.iterated)
         store(progress.step_pu, 0, _measure(legs, work.x, leg_v, result_v))
         if not judge(progress, iteration, attempt.accelerated, base is not None):
             return iteration

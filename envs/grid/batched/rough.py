@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from feedergym.envs.compiled import lanes
-from feedergym.envs.compiled.kernels import kernel
+from feedergym.envs.compiled.kernels import subroutine
 from feedergym.envs.compiled.lanes import load, spread, store
 from feedergym.envs.compiled.simd import Vector, if_above
 from feedergym.envs.compiled.views import View
@@ -39,7 +39,7 @@ class Rough(NamedTuple):
         )
 
 
-@kernel
+@subroutine
 def approach(rough: Rough, sweeps: Sweeps, last_a: View, wanted: Vector, exact: Workspace) -> None:
     """Move the `exact` iteration's start close to the solution, in the `wanted` lanes where that works.
 

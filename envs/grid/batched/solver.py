@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from feedergym.envs.compiled.blocks import lanes_for, occupied
-from feedergym.envs.compiled.kernels import kernel
+from feedergym.envs.compiled.kernels import kernel, subroutine
 from feedergym.envs.compiled.lanes import LANES, load, spread, store
 from feedergym.envs.compiled.simd import (
     Vector,
@@ -44,7 +44,7 @@ class State(NamedTuple):
     losses_kw: Floats
 
 
-@kernel
+@subroutine
 def _drive(legs: Legs, load_scale: Floats, p_kw: Floats, q_kvar: Floats, rows: Vector, leg_s: Floats) -> None:
     """Set the legs' nominal power."""
     loads, real, reactive = rows_in(load_scale, rows), rows_in(p_kw, rows), rows_in(q_kvar, rows)
@@ -59,7 +59,7 @@ def _drive(legs: Legs, load_scale: Floats, p_kw: Floats, q_kvar: Floats, rows: V
         store(leg_s, 2 * leg + 1, q * legs.nominal_s[leg, 1])
 
 
-@kernel
+@subroutine
 def _keep(
     legs: Legs, slope_s: Floats, outputs: Outputs, work: Workspace, state: State, rows: Vector, block: int
 ) -> None:
@@ -83,6 +83,12 @@ def _keep(
     for node in range(len(outputs.ends)):
         re, im = across(x, outputs.ends[node, 0], outputs.ends[node, 1])
         voltage_pu[node] = sqrt(fma(re, re, im * im)) * outputs.per_v[node]
+
+
+@kernel
+def recover(sweeps: Sweeps, factors: Floats, x: Floats) -> None:
+    """Turn the currents injected in `x` into every slot's voltage."""
+    sweep(sweeps, factors, x, 0, len(sweeps.target))
 
 
 @kernel
