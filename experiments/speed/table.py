@@ -8,7 +8,7 @@ from typing import NamedTuple
 from feedergym.envs.scenarios import load_scenario
 from feedergym.envs.scenarios.world import build_world
 from feedergym.experiments.speed import environments, rival
-from feedergym.experiments.speed.timing import rates
+from feedergym.experiments.speed.timing import rates, side_by_side
 
 HEADINGS = "Case", "Per second", "Compared with", "Ratio", "Target", "Verdict"
 GROUPS = 3
@@ -63,6 +63,7 @@ def measure(steps: int | None, repeats: int, tick: Callable[[], None]) -> tuple[
             "bare": environments.yardstick(world, world.scenario.steps // 6 + 2, stack),
             "one": environments.vector(world, 32, stack),
             "two": environments.vector(world, 32, stack, threads=2),
+            "apart": side_by_side(*(environments.vector(world, 16, stack) for _ in range(2))),
         }
         large = rates(cases, repeats, tick)
     rows = [
@@ -71,6 +72,7 @@ def measure(steps: int | None, repeats: int, tick: Callable[[], None]) -> tuple[
         Row("ieee123, 256 environments, one thread", small["batch"], "yardstick", small["bare"], 8),
         Row("ieee8500, 32 environments, one thread", large["one"], "yardstick", large["bare"], 6),
         Row("ieee8500, 32 environments, two threads", large["two"], "one thread", large["one"], 1.6),
+        Row("ieee8500, two separate batches of 16 at once", large["apart"], "one thread", large["one"]),
     ]
     if find_spec("power_grid_model") is None:
         return rows, ['power-grid-model is not installed. To compare with it: pip install -e ".[speed]"']

@@ -3,6 +3,7 @@
 import statistics
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 
@@ -11,6 +12,18 @@ class Workload(NamedTuple):
 
     work: Callable[[], object]
     cases: int
+
+
+def side_by_side(first: Workload, second: Workload) -> Workload:
+    """Both at once, a thread each, with neither waiting for the other before its end."""
+
+    def work() -> None:
+        with ThreadPoolExecutor(1) as pool:
+            other = pool.submit(second.work)
+            first.work()
+            other.result()
+
+    return Workload(work, first.cases + second.cases)
 
 
 def rates(workloads: dict[str, Workload], repeats: int, tick: Callable[[], None]) -> dict[str, float]:

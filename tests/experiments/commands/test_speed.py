@@ -5,7 +5,7 @@ import pytest
 from typer.testing import CliRunner
 
 from feedergym.experiments.cli import app
-from feedergym.experiments.speed import rival
+from feedergym.experiments.speed import rival, table
 from feedergym.experiments.speed.table import Row
 
 
@@ -23,9 +23,17 @@ def test_the_batched_solver_agrees_with_power_grid_model():
     assert difference_pu < 2e-6
 
 
+def test_solvers_that_disagree_are_not_compared(public_data, monkeypatch):
+    monkeypatch.setattr(table, "find_spec", lambda name: name)
+    monkeypatch.setattr(rival, "solvers", lambda *_: ({}, 1e-3))
+    rows, remarks = table.measure(2, 1, lambda: None)
+    assert all(row.other != "power-grid-model" for row in rows)
+    assert "differ by 1e-03 pu" in remarks[0]
+
+
 def test_the_command_writes_every_case(public_data, tmp_path):
     result = CliRunner().invoke(app, ["speed", "--quick", "--out", str(tmp_path)])
     assert result.exit_code == 0, result.output
     text = (tmp_path / "speed.md").read_text(encoding="utf-8")
-    assert (text.count("| ieee123, "), text.count("| ieee8500, ")) == (3, 2)
+    assert (text.count("| ieee123, "), text.count("| ieee8500, ")) == (3, 3)
     assert "power-grid-model" in text
