@@ -130,7 +130,7 @@ class VoltageControlVectorEnv(VectorEnv):
             final = np.full(self.num_envs, None, dtype=object)
             for episode in np.flatnonzero(ended):
                 final[episode] = observations[episode]
-            last = {"final_obs": final, "_final_obs": ended.copy()}
+            last: dict[str, Any] = {"final_obs": final, "_final_obs": ended.copy()}
             last |= {"final_info": self._present_infos(ended), "_final_info": ended.copy()}
             self._final_agent_rewards = self.agent_rewards()
             self._restart(ended.copy())
