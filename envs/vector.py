@@ -134,10 +134,8 @@ class VoltageControlVectorEnv(VectorEnv):
             last |= {"final_info": self._present_infos(ended), "_final_info": ended.copy()}
             self._final_agent_rewards = self.agent_rewards()
             self._restart(ended.copy())
-            observations, infos = (
-                self._observations(),
-                self._present_infos(np.ones(self.num_envs, dtype=bool)) | last,
-            )
+            observations = self._observations()
+            infos = self._present_infos(np.ones(self.num_envs, dtype=bool)) | last
         return observations, reward, terminated, truncated, infos
 
     def agent_rewards(self) -> Floats:

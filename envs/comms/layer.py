@@ -51,12 +51,8 @@ class Layer:
 
     def reset(self, keys: Ints, voltage_pu: Floats, episodes: Mask) -> None:
         """Start episodes as if these voltages had stood, with idle inverters, for as long as news travels."""
-        plan, mail, rows, (block, lane) = (
-            self.plan,
-            self.mail,
-            np.flatnonzero(episodes),
-            blocks.index(episodes),
-        )
+        plan, mail, rows = self.plan, self.mail, np.flatnonzero(episodes)
+        block, lane = np.divmod(rows, len(self.lanes))
         mail.key[rows] = keys
         self.readings.metered_step[rows] = 0
         for reports in mail.report, mail.report_queue, mail.reports:
@@ -88,10 +84,8 @@ def _advance(
             continue
         report, announced = lanes_of(mail.report, block), rows_in(setpoints, block.episode)
         for agent in range(wiring.agents):
-            report[agent, REACTIVE_UTILISATION], report[agent, CURTAILMENT] = (
-                announced[agent, 0],
-                announced[agent, 1],
-            )
+            report[agent, REACTIVE_UTILISATION] = announced[agent, 0]
+            report[agent, CURTAILMENT] = announced[agent, 1]
         if not lead:
             exchange(wiring, routes, time, mail, desk, block, wiring.packet_loss)
         sense(watch, readings, mail, desk.change_pu, voltage_pu, block)

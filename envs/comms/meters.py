@@ -192,14 +192,10 @@ def _infer(watch: Watch, readings: Readings, mail: Mail, change: View, truth: Vi
                 if len(readings.allowance_pu):
                     above, below = allowance[entry, 0], allowance[entry, 1]
                 else:
-                    above, below = (
-                        like(zero, watch.entry_allowance[entry, 0]),
-                        like(zero, watch.entry_allowance[entry, 1]),
-                    )
-                as_high, as_low = (
-                    value - _excused(above, v_max - value),
-                    value + _excused(below, value - v_min),
-                )
+                    above = like(zero, watch.entry_allowance[entry, 0])
+                    below = like(zero, watch.entry_allowance[entry, 1])
+                as_high = value - _excused(above, v_max - value)
+                as_low = value + _excused(below, value - v_min)
             high, high_node = larger(as_high, high), if_above(as_high, high, float(node), high_node)
             low, low_node = smaller(as_low, low), if_above(low, as_low, float(node), low_node)
 

@@ -53,10 +53,8 @@ def relay(
                 if other != back:
                     high, low = larger(high, extremes[other, 0]), larger(low, extremes[other, 1])
                     if wiring.inside[other]:  # A cluster's extremes stay within it.
-                        near_high, near_low = (
-                            larger(near_high, extremes[other, 2]),
-                            larger(near_low, extremes[other, 3]),
-                        )
+                        near_high = larger(near_high, extremes[other, 2])
+                        near_low = larger(near_low, extremes[other, 3])
             if slot[link + 1] > slot[link]:
                 due = due_slot(mail.extreme_queue, block.number, slot, link, now)
                 high, low = delayed(due, 0, high, block.active), delayed(due, 1, low, block.active)

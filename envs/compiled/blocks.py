@@ -42,11 +42,6 @@ def zeros(batch: int, *shape: int) -> NDArray[np.float64]:
     return lanes.zeros(-(-batch // width), *shape, width=width)
 
 
-def index(episodes: NDArray[np.bool_]) -> tuple[NDArray[np.int64], ...]:
-    """The block and lane of each of these episodes."""
-    return np.divmod(np.flatnonzero(episodes), len(lanes_for(len(episodes))))
-
-
 @inlined
 def occupied(numbers: Lanes, number: int, episodes: NDArray[np.bool_]) -> tuple[Vector, Vector]:
     """`Block.episode` and `Block.active` of one block, in which these episodes are to advance."""
