@@ -1,7 +1,7 @@
 """The native vector environment."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
@@ -10,6 +10,7 @@ from gymnasium.utils.seeding import np_random
 from gymnasium.vector import AutoresetMode, VectorEnv
 
 from feedergym.envs import interface
+from feedergym.envs.compiled.crew import Crew
 from feedergym.envs.features import FEATURES
 from feedergym.envs.grid.arrays import Floats, Floats32, Mask
 from feedergym.envs.grid.errors import InputError
@@ -29,7 +30,7 @@ class VoltageControlVectorEnv(VectorEnv):
 
     Args:
         engine: ``"batched"`` falls back to OpenDSS, with an `EngineWarning`, where it must.
-        threads: Each steps its own share of the batch.
+        threads: Each steps its own share of the batch, and stays busy for about 3 ms after a step.
         autoreset_mode: Any of Gymnasium's three.
         max_episode_steps: Truncates episodes early, as ``TimeLimit`` does a single environment's.
 
@@ -80,7 +81,7 @@ class VoltageControlVectorEnv(VectorEnv):
         self._ended = np.zeros(num_envs, dtype=bool)
         self._started = np.zeros(num_envs, dtype=bool)
         self._final_agent_rewards: Floats | None = None
-        self._pool: ThreadPoolExecutor | None = None
+        self._crew: Crew | None = None
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
@@ -158,14 +159,14 @@ class VoltageControlVectorEnv(VectorEnv):
         )
 
     def close_extras(self, **kwargs: Any) -> None:
-        if getattr(self, "_pool", None):
-            self._pool.shutdown()  # type: ignore[union-attr]
+        if getattr(self, "_crew", None):
+            self._crew.close()  # type: ignore[union-attr]
         for simulation in getattr(self, "simulations", ()):
             simulation.close()
         self._started = np.zeros(1, dtype=bool)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_pool": None}
+        return {**self.__dict__, "_crew": None}
 
     def _restart(self, episodes: Mask, seeds: Sequence[int | None] | None = None) -> None:
         chosen = np.zeros(self.num_envs, dtype=object)
@@ -185,17 +186,13 @@ class VoltageControlVectorEnv(VectorEnv):
         self._ended = self._ended & ~episodes
 
     def _each(self, work: Callable[[Simulation, slice], None]) -> None:
-        """Run `work` on every share of the batch: the first here, the others in the pool."""
-        first, *others = zip(self.simulations, self._shares, strict=True)
-        futures = []
-        if others:
-            self._pool = self._pool or ThreadPoolExecutor(len(others))
-            futures = [self._pool.submit(work, *pair) for pair in others]
-        try:
-            work(*first)
-        finally:
-            for future in futures:
-                future.result()
+        """Run `work` on every share of the batch, each in a thread."""
+        if len(self.simulations) == 1:
+            return work(self.simulations[0], self._shares[0])
+        self._crew = self._crew or Crew(len(self.simulations) - 1)
+        return self._crew.run(
+            [partial(work, *pair) for pair in zip(self.simulations, self._shares, strict=True)]
+        )
 
     def _observations(self) -> Floats32:
         return np.concatenate([simulation.observer.rows for simulation in self.simulations])
