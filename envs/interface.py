@@ -77,7 +77,7 @@ def checked_actions(actions: Any, shape: tuple[int, ...], names: tuple[str, ...]
 
 @kernel
 def _finite(values: Floats) -> bool:
-    """``np.isfinite(values).all()``, without the 2% that numpy would add to a small feeder's step."""
+    """``np.isfinite(values).all()``, without numpy's overhead, which shows in a small feeder's step."""
     finite = True
     for value in values:
         finite &= abs(value) < np.inf

@@ -59,7 +59,7 @@ class Observer:
             meter_steps=plan.watch.meter_steps,
             link_start=indices(np.searchsorted(plan.links.receiver[links], np.arange(agents + 1))),
             links=indices(links),
-            link_lag=np.where(plan.links.slow, plan.timing.slow_steps, plan.timing.fast_steps),
+            link_lag=plan.timing.steps_of(plan.links),
             inside=plan.wiring.inside,
             relays=np.logical_or.reduce(plan.routes.relays),
             terminals=np.ascontiguousarray(terminals),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from feedergym.envs.comms.extremes import age_of, node_of, pack, voltage_of
-from feedergym.envs.comms.mail import CURTAILMENT, NEVER, REACTIVE_UTILISATION, VOLTAGE, Mail
+from feedergym.envs.comms.mail import CURTAILMENT, NEVER, REACTIVE_UTILISATION, VOLTAGE, Mail, counted
 from feedergym.envs.compiled.blocks import Block, Lanes, block_at, lanes_of
 from feedergym.envs.compiled.kernels import inlined, kernel
 from feedergym.envs.compiled.simd import (
@@ -121,7 +121,8 @@ def _own(known: Knowledge, fleet: Fleet, block: Block, a: int, voltage: Vector, 
 
 @inlined
 def _tally(total: Vector, count: Vector, said: Vector) -> tuple[Vector, Vector]:
-    return total + if_equal(said, said, said, 0.0), count + if_equal(said, said, 1.0, 0.0)
+    value, one = counted(said)
+    return total + value, count + one
 
 
 @inlined

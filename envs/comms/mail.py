@@ -6,6 +6,8 @@ import numpy as np
 
 from feedergym.envs.comms.stations import CHANNELS
 from feedergym.envs.compiled import blocks
+from feedergym.envs.compiled.kernels import inlined
+from feedergym.envs.compiled.simd import Vector, if_equal
 from feedergym.envs.grid.arrays import Floats, Indices, Ints, Mask
 
 VOLTAGE, REACTIVE_UTILISATION, CURTAILMENT = range(CHANNELS, CHANNELS + 3)
@@ -91,3 +93,9 @@ class Desk(NamedTuple):
     def of(cls, stations: int, links: int, feeds: int, width: int) -> "Desk":
         """Room for this graph, and a block of this many lanes."""
         return cls._make(blocks.zeros(width, *shape) for shape in ([links], [links], [stations, 2], [feeds]))
+
+
+@inlined
+def counted(field: Vector) -> tuple[Vector, Vector]:
+    """What a report's field adds to a sum and to a count: nothing, where the sender had nothing to say."""
+    return if_equal(field, field, field, 0.0), if_equal(field, field, 1.0, 0.0)

@@ -11,6 +11,7 @@ from feedergym.envs.comms.mail import (
     Desk,
     Mail,
     Wiring,
+    counted,
 )
 from feedergym.envs.comms.relay import delayed, due_slot, relay
 from feedergym.envs.comms.routes import Routes, Timing
@@ -71,13 +72,13 @@ def _pass_on(wiring: Wiring, mail: Mail, desk: Desk, block: Block) -> None:
     for station in range(wiring.agents, desk.heard.shape[1]):
         heard[station, 0] = heard[station, 1] = 0.0
     for link in wiring.to_others:
-        station, said = wiring.receiver[link], reports[link, CURTAILMENT]
-        heard[station, 0] = heard[station, 0] + if_equal(said, said, said, 0.0)
-        heard[station, 1] = heard[station, 1] + if_equal(said, said, 1.0, 0.0)
+        station, (said, one) = wiring.receiver[link], counted(reports[link, CURTAILMENT])
+        heard[station, 0] = heard[station, 0] + said
+        heard[station, 1] = heard[station, 1] + one
     for link in wiring.to_others:
-        station, said = wiring.receiver[link], reports[link, CURTAILMENT]
-        total = heard[station, 0] - if_equal(said, said, said, 0.0)
-        count = heard[station, 1] - if_equal(said, said, 1.0, 0.0)
+        station, (said, one) = wiring.receiver[link], counted(reports[link, CURTAILMENT])
+        total = heard[station, 0] - said
+        count = heard[station, 1] - one
         lanes_in(desk.passed_on, 0, every)[link ^ np.uint32(1)] = if_above(count, 0.0, total / count, np.nan)
 
 

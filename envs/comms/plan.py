@@ -94,8 +94,8 @@ def make_plan(
         links.kind == INSIDE,
         to_others=indices(np.flatnonzero(links.receiver >= stations.agents)),
         first_field=indices(first_field),
-        report_slot=_slots(np.where(links.slow, time.slow_steps, time.fast_steps)),
-        extreme_slot=_slots(np.where(links.slow, time.slow_ticks, time.fast_ticks)),
+        report_slot=_slots(time.steps_of(links)),
+        extreme_slot=_slots(time.ticks_of(links)),
     )
     routes = plan_routes(communication, stations, clusters, links, step_s)
     return Plan(clusters, stations, links, group, time, routes, wiring, watch)

@@ -26,6 +26,14 @@ class Timing(NamedTuple):
     slow_steps: int
     timeout_steps: int
 
+    def ticks_of(self, links: Links) -> Ints:
+        """Each link's delay in ticks."""
+        return np.where(links.slow, self.slow_ticks, self.fast_ticks)
+
+    def steps_of(self, links: Links) -> Ints:
+        """Each link's delay in steps."""
+        return np.where(links.slow, self.slow_steps, self.fast_steps)
+
 
 class Routes(NamedTuple):
     """The state of the graph in each epoch, a stretch of steps in which no link comes or goes.
@@ -71,8 +79,8 @@ def plan_routes(
 ) -> Routes:
     """Shortest-delay trees, rebuilt a time-out after a link fails and as soon as it delivers again."""
     time = timing(settings, step_s)
-    ticks = np.where(links.slow, time.slow_ticks, time.fast_ticks).astype(float)
-    lag = np.where(links.slow, time.slow_steps, time.fast_steps)
+    ticks = time.ticks_of(links).astype(float)
+    lag = time.steps_of(links)
     cuts, changes = [], {0}
     for number, outage in enumerate(settings.outages):
         first = round(outage.start_s / step_s) + (outage.start_s > 0)

@@ -156,13 +156,12 @@ def _write(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     kind, (view, places) = signature.args[0], _places(context, builder, signature, args)
     vector = converted(builder, args[2], kind.vector.llvm)
     if kind.together:
-        # Blending bits keeps LLVM from a masked store, which takes ten times as long on some processors.
+        # Blending bits keeps LLVM from a masked store, which is slow on some processors.
         whole = ir.VectorType(_INT64, kind.vector.width)
         before = builder.load(places[0], align=8)
         old, new, mask = (builder.bitcast(each, whole) for each in (before, vector, view.mask))
-        chosen = builder.sub(
-            ir.Constant(whole, None), builder.lshr(mask, ir.Constant(whole, 61))
-        )  # 1.0 gives 1.
+        bit = builder.lshr(mask, ir.Constant(whole, 61))  # 1.0 gives 1.
+        chosen = builder.sub(ir.Constant(whole, None), bit)
         blended = builder.xor(old, builder.and_(builder.xor(old, new), chosen))
         builder.store(builder.bitcast(blended, vector.type), places[0], align=8)
     else:

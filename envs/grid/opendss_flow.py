@@ -183,10 +183,11 @@ class PowerFlow:
         self._current = np.frombuffer(ffi.buffer(self.dss.YMatrix.IVector(), size), dtype=np.complex128)
         pointers = self._handle, *(ffi.addressof(lib, f"ctx_YMatrix_{name}") for name in _ITERATION)
         solver = kernels.Solver._make(int(ffi.cast("intptr_t", pointer)) for pointer in pointers)
-        self._iterate = Bound(
-            kernels.iterate, solver, float(self._tolerance), self.solved_v, self._voltage, self._previous,
-            self._weight, self._current, self._source_current, self._legs, self._leg_va,
+        vectors = kernels.Vectors(
+            self._voltage, self._previous, self._weight, self._current, self._source_current, self._legs,
+            self._leg_va,
         )  # fmt: skip
+        self._iterate = Bound(kernels.iterate, solver, float(self._tolerance), self.solved_v, vectors)
 
 
 def _branch_admittances(dss: context.Context) -> tuple[Ints, Complexes]:

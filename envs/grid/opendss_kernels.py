@@ -22,6 +22,25 @@ class Solver(NamedTuple):
     solve_system: int
 
 
+class Vectors(NamedTuple):
+    """What an iteration works on.
+
+    Attributes:
+        voltage, current: OpenDSS's own.
+        previous: The voltages of the iteration before.
+        weight: One over each node's squared base voltage.
+        terminals, leg_va: The two nodes of each inverter leg, and the power that it delivers.
+    """
+
+    voltage: Complexes
+    previous: Complexes
+    weight: Floats
+    current: Complexes
+    source_current: Complexes
+    terminals: Ints
+    leg_va: Complexes
+
+
 @kernel
 def share_power(p_kw: Floats, q_kvar: Floats, owner: Ints, share: Floats, leg_va: Complexes) -> None:
     """Give each leg its share of its inverter's power."""
@@ -45,20 +64,13 @@ def scale_loads(scale: Floats, load: Ints, nominal: Floats, power: Floats) -> in
 
 
 @subroutine
-def _inject(
-    voltage: Complexes,
-    previous: Complexes,
-    weight: Floats,
-    current: Complexes,
-    source_current: Complexes,
-    terminals: Ints,
-    leg_va: Complexes,
-) -> float:
+def _inject(vectors: Vectors) -> float:
     """Start an iteration: ``current`` becomes the sources' currents plus ``conj(S / V)`` of each leg.
 
     Returns:
         The largest ``weight * |voltage - previous|**2``, or infinity if any number is not finite.
     """
+    voltage, previous, weight, current, source_current, terminals, leg_va = vectors
     largest = 0.0
     total = 0.0
     for node in range(len(voltage)):
@@ -82,22 +94,12 @@ def _inject(
 
 
 @kernel
-def iterate(
-    solver: Solver,
-    tolerance_pu: float,
-    solved: Complexes,
-    voltage: Complexes,
-    previous: Complexes,
-    weight: Floats,
-    current: Complexes,
-    source_current: Complexes,
-    terminals: Ints,
-    leg_va: Complexes,
-) -> bool:
+def iterate(solver: Solver, tolerance_pu: float, solved: Complexes, vectors: Vectors) -> bool:
     """Step OpenDSS from `solved` until no phasor moves by more than the tolerance; update it on success."""
+    voltage, previous = vectors.voltage, vectors.previous
     for node in range(len(solved)):
         voltage[node] = previous[node] = solved[node]
-    change = _inject(voltage, previous, weight, current, source_current, terminals, leg_va)
+    change = _inject(vectors)
     call_c(None, solver.update_loads, (solver.context, np.int32(True)))  # C widens its 16-bit flag to this.
     for _ in range(_MAX_ITERATIONS):
         if change > _RUNAWAY_PU**2:
@@ -106,7 +108,7 @@ def iterate(
         call_c(None, solver.update_loads, (solver.context, np.int32(False)))
         if call_c(np.int32, solver.solve_system, (solver.context, voltage.ctypes.data)) != 1:
             break
-        change = _inject(voltage, previous, weight, current, source_current, terminals, leg_va)
+        change = _inject(vectors)
         if change <= tolerance_pu * tolerance_pu:
             for node in range(len(solved)):
                 solved[node] = voltage[node]
