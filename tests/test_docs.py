@@ -1,5 +1,6 @@
-"""The manual's Python snippets and the examples run, and its links lead somewhere."""
+"""The manual's Python snippets and the examples run, the release's too, and its links lead somewhere."""
 
+import json
 import re
 import subprocess
 import sys
@@ -15,27 +16,28 @@ def snippets(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda page: page.name)
-def test_snippets_run(page, tmp_path, request):
-    code = "\n".join(snippets(page))
-    if re.search(r"""["'](ieee\d+|ckt\d+|eulv)""", code):
+def programs():
+    """The name of each distinct program of the release's manual and of today's, by its code."""
+    released = json.loads((ROOT / "tests/released/0.1.0/programs.json").read_text(encoding="utf-8"))
+    found = {code: f"released-{name}" for name, code in released.items()}
+    found |= {"\n".join(snippets(page)): page.name for page in PAGES if snippets(page)}
+    return found | {
+        path.read_text(encoding="utf-8"): path.name for path in sorted(ROOT.glob("examples/*.py"))
+    }
+
+
+@pytest.mark.parametrize(("code", "name"), programs().items(), ids=programs().values())
+def test_snippets_and_examples_run(code, name, tmp_path, request):
+    if re.search(r"""["'](ieee\d+|ckt\d+|eulv)""", code) and name.endswith(".md"):
         request.getfixturevalue("public_data")
-    if "stable_baselines3" in code:
-        request.getfixturevalue("training_extra")
-    (tmp_path / "page.py").write_text(code, encoding="utf-8")
-    result = subprocess.run([sys.executable, "page.py"], cwd=tmp_path, capture_output=True, text=True)
-    assert result.returncode == 0, result.stderr
-
-
-@pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name)
-def test_examples_run(example, tmp_path, request):
-    trains = "stable_baselines3" in example.read_text(encoding="utf-8")
+    trains = "stable_baselines3" in code
     if trains:
         request.getfixturevalue("training_extra")
-    command = [sys.executable, example, *["20000"] * trains]
+    (tmp_path / "program.py").write_text(code, encoding="utf-8")
+    command = [sys.executable, "program.py", *["20000"] * trains]
     result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
-    assert re.search(r"\d", result.stdout)
+    assert name.endswith(".md") or re.search(r"\d", result.stdout)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
