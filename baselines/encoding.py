@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from feedergym.controllers.registry import Controller, make_controller, setting_of
 from feedergym.controllers.view import Setting, View
+from feedergym.envs.arrays import Floats, Floats32
 from feedergym.envs.features import COLUMN
-from feedergym.envs.grid.arrays import Floats, Floats32
 
 LARGEST_MOVE = 0.5
 """The change of a set-point that an output of 1 asks for."""

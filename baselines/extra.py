@@ -2,7 +2,7 @@
 
 from importlib.util import find_spec
 
-from feedergym.envs.grid.errors import InputError
+from feedergym.envs.errors import InputError
 
 MISSING = 'Training needs Stable-Baselines3 and PyTorch. Install them with: pip install "feedergym[train]"'
 

@@ -13,10 +13,10 @@ import numpy as np
 
 from feedergym.baselines.encoding import Encoding, applied, move_of
 from feedergym.controllers.registry import act_on
+from feedergym.envs.arrays import Floats32
+from feedergym.envs.errors import InputError
 from feedergym.envs.features import OBSERVATION_VERSION
-from feedergym.envs.grid.arrays import Floats32
-from feedergym.envs.grid.errors import InputError
-from feedergym.envs.names import suggestion
+from feedergym.envs.suggestions import suggestion
 
 FORMAT_VERSION = 1
 """Changes with the file's layout, and with anything in `encoding`."""

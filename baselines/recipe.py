@@ -4,9 +4,9 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, ValidationError, model_validator
 
-from feedergym.envs.grid.errors import InputError
-from feedergym.envs.names import suggestion
+from feedergym.envs.errors import InputError
 from feedergym.envs.settings import Settings
+from feedergym.envs.suggestions import suggestion
 
 
 class Recipe(Settings):

@@ -7,8 +7,8 @@ import gymnasium as gym
 
 from feedergym.baselines.encoding import applied, move_of
 from feedergym.controllers import make_controller
-from feedergym.envs.grid.arrays import Floats32
-from feedergym.envs.interface import checked_actions
+from feedergym.envs.arrays import Floats32
+from feedergym.envs.spaces import checked_actions
 
 Reference = str | Callable[[Floats32], Floats32]
 

@@ -8,9 +8,9 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 
 from feedergym.baselines.extra import MISSING
-from feedergym.envs import interface
-from feedergym.envs.grid.arrays import Floats, Floats32, Mask
-from feedergym.envs.grid.errors import InputError
+from feedergym.envs import spaces
+from feedergym.envs.arrays import Floats, Floats32, Mask
+from feedergym.envs.errors import InputError
 from feedergym.envs.scenarios.files import ScenarioLike
 from feedergym.envs.scenarios.world import World
 from feedergym.envs.vector import VoltageControlVectorEnv
@@ -62,7 +62,7 @@ class SharedPolicyVecEnv(VecEnv):
         self._returns = [np.zeros(env.num_envs) for env in self.envs]
         self._lengths = [np.zeros(env.num_envs, dtype=int) for env in self.envs]
         self._seed: int | None = None
-        super().__init__(self._edges[-1], interface.observation_box(), interface.action_box())
+        super().__init__(self._edges[-1], spaces.observation_box(), spaces.action_box())
 
     def seed(self, seed: int | None = None) -> Sequence[int | None]:
         """Choose the episodes that follow the next `reset`. Neighbouring seeds share none."""

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from feedergym.controllers.view import View
-from feedergym.envs.grid.arrays import Floats
-from feedergym.envs.grid.errors import InputError
+from feedergym.envs.arrays import Floats
+from feedergym.envs.errors import InputError
 
 _LEAST_SENSITIVITY_PU = 0.002
 

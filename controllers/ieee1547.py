@@ -21,8 +21,8 @@ import numpy as np
 from numba import njit
 
 from feedergym.controllers.view import View
-from feedergym.envs.grid.arrays import Floats
-from feedergym.envs.grid.errors import InputError
+from feedergym.envs.arrays import Floats
+from feedergym.envs.errors import InputError
 
 _BISECTIONS = 36
 

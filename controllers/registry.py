@@ -12,10 +12,10 @@ from feedergym.controllers.adaptive import Adaptive
 from feedergym.controllers.ieee1547 import VoltVar, VoltVarWatt
 from feedergym.controllers.paper import AsPrinted, Coordinated, QControl
 from feedergym.controllers.view import Setting, View
+from feedergym.envs.arrays import Floats, Floats32
+from feedergym.envs.errors import InputError
 from feedergym.envs.features import FEATURES
-from feedergym.envs.grid.arrays import Floats, Floats32
-from feedergym.envs.grid.errors import InputError
-from feedergym.envs.names import suggestion
+from feedergym.envs.suggestions import suggestion
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from feedergym.envs.arrays import Floats, Floats32
 from feedergym.envs.features import COLUMN, FEATURES, STEPS_PER_UNIT
-from feedergym.envs.grid.arrays import Floats, Floats32
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,9 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import gymnasium
 
+from feedergym.envs import moved as _moved  # noqa: F401  It keeps released module paths importing.
+from feedergym.envs.errors import InputError, PowerFlowError
 from feedergym.envs.features import COLUMN, FEATURES
-from feedergym.envs.grid.errors import InputError, PowerFlowError
 
 if TYPE_CHECKING:
     from feedergym.envs.parallel import ParallelVoltageControl

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from feedergym.envs.arrays import Floats, Mask
 from feedergym.envs.compiled.kernels import kernel
-from feedergym.envs.grid.arrays import Floats, Mask
 
 
 class Fleet(NamedTuple):

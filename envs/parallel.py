@@ -6,11 +6,11 @@ import numpy as np
 from gymnasium.spaces import Box
 from pettingzoo import ParallelEnv
 
-from feedergym.envs import interface
-from feedergym.envs.grid.arrays import Floats32
-from feedergym.envs.grid.errors import InputError
-from feedergym.envs.names import suggestion
+from feedergym.envs import spaces
+from feedergym.envs.arrays import Floats32
+from feedergym.envs.errors import InputError
 from feedergym.envs.single import VoltageControlEnv
+from feedergym.envs.suggestions import suggestion
 
 _Infos = dict[str, dict[str, Any]]
 
@@ -37,13 +37,13 @@ class ParallelVoltageControl(ParallelEnv):
     def observation_space(self, agent: str) -> Box:
         if agent not in self._observation_spaces:
             self._require_known(agent)
-            self._observation_spaces[agent] = interface.observation_box()
+            self._observation_spaces[agent] = spaces.observation_box()
         return self._observation_spaces[agent]
 
     def action_space(self, agent: str) -> Box:
         if agent not in self._action_spaces:
             self._require_known(agent)
-            self._action_spaces[agent] = interface.action_box()
+            self._action_spaces[agent] = spaces.action_box()
         return self._action_spaces[agent]
 
     def reset(

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from feedergym.envs.arrays import Floats, Ints
 from feedergym.envs.comms.links import BETWEEN, INSIDE
-from feedergym.envs.grid.arrays import Floats, Ints
 from feedergym.envs.scenarios.world import World
 from feedergym.envs.simulation import FAILURE, Simulation
 

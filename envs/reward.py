@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from feedergym.envs.arrays import Floats, Indices, Ints, Mask, indices
 from feedergym.envs.compiled.kernels import kernel
-from feedergym.envs.grid.arrays import Floats, Indices, Ints, Mask, indices
 from feedergym.envs.inverters import Fleet
 from feedergym.envs.scenarios.world import World
 

@@ -6,21 +6,21 @@ from typing import Literal
 
 import numpy as np
 
-from feedergym.envs.base_case import BaseCase
+from feedergym.envs.arrays import Floats, Ints, Mask
+from feedergym.envs.comms.base_case import BaseCase
 from feedergym.envs.comms.layer import Layer, episode_bytes
-from feedergym.envs.compiled.calls import Bound
+from feedergym.envs.compiled.bound_kernel import Bound
 from feedergym.envs.compiled.kernels import kernel
-from feedergym.envs.grid.arrays import Floats, Ints, Mask
+from feedergym.envs.errors import InputError, PowerFlowError
 from feedergym.envs.grid.engine import Engine, Solution
-from feedergym.envs.grid.errors import InputError, PowerFlowError
-from feedergym.envs.grid.export import final_script
-from feedergym.envs.grid.opendss_engine import OpenDSSEngine
+from feedergym.envs.grid.engines.reference.engine import OpenDSSEngine
+from feedergym.envs.grid.engines.reference.export import final_script
 from feedergym.envs.inverters import dispatch, new_fleet
-from feedergym.envs.observation import Observer
+from feedergym.envs.observation.observer import Observer
 from feedergym.envs.reward import AT, INFO, Outcome, RewardFunction, Scoring, agent_rewards, score
 from feedergym.envs.scenarios.profiles import Conditions
 from feedergym.envs.scenarios.world import World
-from feedergym.envs.sizes import MAX_DELAY_BYTES, require_batch, require_within
+from feedergym.envs.size_limits import MAX_DELAY_BYTES, require_batch, require_within
 
 EngineName = Literal["opendss", "batched"]
 FAILURE = "the power flow did not converge"
@@ -43,7 +43,7 @@ def require_room(world: World, batch: int) -> None:
 
 def _make_engine(world: World, batch: int, name: str) -> tuple[Engine, EngineName]:
     if name == "batched":
-        from feedergym.envs.grid.batched.engine import BatchedEngine, Unsupported
+        from feedergym.envs.grid.engines.batched.engine import BatchedEngine, Unsupported
 
         try:
             return BatchedEngine(world.circuit, batch), "batched"

@@ -5,9 +5,9 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from feedergym.envs import interface
+from feedergym.envs import spaces
+from feedergym.envs.arrays import Floats32
 from feedergym.envs.features import FEATURES
-from feedergym.envs.grid.arrays import Floats32
 from feedergym.envs.reward import INFO, RewardFunction
 from feedergym.envs.scenarios.files import ScenarioLike
 from feedergym.envs.scenarios.world import World
@@ -39,7 +39,7 @@ class VoltageControlEnv(gym.Env[Floats32, Floats32]):
         changes: Changes to the scenario, such as ``split="test"`` or ``reward={"losses": 0}``.
     """
 
-    metadata = {"render_modes": interface.RENDER_MODES, "render_fps": 10}  # noqa: RUF012
+    metadata = {"render_modes": spaces.RENDER_MODES, "render_fps": 10}  # noqa: RUF012
     features = FEATURES
 
     def __init__(
@@ -50,14 +50,14 @@ class VoltageControlEnv(gym.Env[Floats32, Floats32]):
         reward_function: RewardFunction | None = None,
         **changes: Any,
     ) -> None:
-        self.render_mode = interface.checked_render_mode(render_mode)
-        self.world = interface.world_of(scenario, changes)
+        self.render_mode = spaces.checked_render_mode(render_mode)
+        self.world = spaces.world_of(scenario, changes)
         self.scenario = self.world.scenario
         self.agent_names = self.world.inverters.names
         self.simulation = Simulation(self.world, 1, engine, reward_function)
-        self.observation_space = interface.observation_box(len(self.agent_names))
-        self.action_space = interface.action_box(len(self.agent_names))
-        self.state_space = interface.state_box(self.world)
+        self.observation_space = spaces.observation_box(len(self.agent_names))
+        self.action_space = spaces.action_box(len(self.agent_names))
+        self.state_space = spaces.state_box(self.world)
         self._running = self._closed = False
 
     def reset(
@@ -67,7 +67,7 @@ class VoltageControlEnv(gym.Env[Floats32, Floats32]):
             raise gym.error.ClosedEnvironmentError("This environment is closed. Make a new one.")
         super().reset(seed=seed)
         self._running = False
-        self.simulation.reset([interface.episode_seed(seed, self.np_random)], _ONE)
+        self.simulation.reset([spaces.episode_seed(seed, self.np_random)], _ONE)
         self._running = True
         return self.simulation.observer.rows[0].copy(), self._info()
 
@@ -76,7 +76,7 @@ class VoltageControlEnv(gym.Env[Floats32, Floats32]):
             raise gym.error.ResetNeeded("No episode is running. Call reset() before step().")
         simulation = self.simulation
         simulation.step(
-            interface.checked_actions(action, (len(self.agent_names), 2), self.agent_names)[None], _ONE
+            spaces.checked_actions(action, (len(self.agent_names), 2), self.agent_names)[None], _ONE
         )
         failed = bool(simulation.failed[0])
         truncated = not failed and int(simulation.steps[0]) >= self.scenario.steps

@@ -9,17 +9,17 @@ import numpy as np
 from gymnasium.utils.seeding import np_random
 from gymnasium.vector import AutoresetMode, VectorEnv
 
-from feedergym.envs import interface
-from feedergym.envs.compiled.crew import Crew
+from feedergym.envs import spaces
+from feedergym.envs.arrays import Floats, Floats32, Mask
+from feedergym.envs.compiled.thread_pool import SpinningPool
+from feedergym.envs.errors import InputError
 from feedergym.envs.features import FEATURES
-from feedergym.envs.grid.arrays import Floats, Floats32, Mask
-from feedergym.envs.grid.errors import InputError
 from feedergym.envs.reward import INFO, RewardFunction
 from feedergym.envs.scenarios.files import ScenarioLike
 from feedergym.envs.scenarios.world import World
 from feedergym.envs.simulation import FAILURE, EngineName, Simulation, require_room
 from feedergym.envs.single import VoltageControlEnv
-from feedergym.envs.sizes import MAX_STEPS
+from feedergym.envs.size_limits import MAX_STEPS
 
 
 class VoltageControlVectorEnv(VectorEnv):
@@ -57,9 +57,9 @@ class VoltageControlVectorEnv(VectorEnv):
             if not isinstance(count, int | np.integer) or count < 1:
                 raise InputError(f"{name} is {count!r}, and must be a whole number of 1 or more.")
         self.num_envs = num_envs = int(num_envs)
-        self.render_mode = interface.checked_render_mode(render_mode)
+        self.render_mode = spaces.checked_render_mode(render_mode)
         self.metadata = {**self.metadata, "autoreset_mode": _checked_mode(autoreset_mode)}
-        self.world = interface.world_of(scenario, changes, num_envs)
+        self.world = spaces.world_of(scenario, changes, num_envs)
         self.scenario = self.world.scenario
         self._step_limit = min(limit, self.scenario.steps)
         self.agent_names = self.world.inverters.names
@@ -73,15 +73,15 @@ class VoltageControlVectorEnv(VectorEnv):
         self.engine_name = engine
 
         agents = len(self.agent_names)
-        self.single_observation_space = interface.observation_box(agents)
-        self.single_action_space = interface.action_box(agents)
-        self.observation_space = interface.observation_box(num_envs, agents)
-        self.action_space = interface.action_box(num_envs, agents)
+        self.single_observation_space = spaces.observation_box(agents)
+        self.single_action_space = spaces.action_box(agents)
+        self.observation_space = spaces.observation_box(num_envs, agents)
+        self.action_space = spaces.action_box(num_envs, agents)
         self._generators: list[np.random.Generator | None] = [None] * num_envs
         self._ended = np.zeros(num_envs, dtype=bool)
         self._started = np.zeros(num_envs, dtype=bool)
         self._final_agent_rewards: Floats | None = None
-        self._crew: Crew | None = None
+        self._crew: SpinningPool | None = None
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
@@ -108,7 +108,7 @@ class VoltageControlVectorEnv(VectorEnv):
         if not self._started.all() or (mode == AutoresetMode.DISABLED and self._ended.any()):
             raise gym.error.ResetNeeded("An episode is not running. Call reset() before step().")
         shape = (self.num_envs, len(self.agent_names), 2)
-        checked, running = interface.checked_actions(actions, shape, self.agent_names), ~self._ended
+        checked, running = spaces.checked_actions(actions, shape, self.agent_names), ~self._ended
         observations = np.empty((*shape[:2], len(FEATURES)), dtype=np.float32)
         reward, columns = np.empty(self.num_envs), np.empty((len(INFO), self.num_envs))
         terminated, truncated = np.empty(self.num_envs, dtype=bool), np.empty(self.num_envs, dtype=bool)
@@ -174,7 +174,7 @@ class VoltageControlVectorEnv(VectorEnv):
             seed, generator = seeds[episode] if seeds else None, self._generators[episode]
             if seed is not None or generator is None:
                 generator = self._generators[episode] = np_random(seed)[0]
-            chosen[episode] = interface.episode_seed(seed, generator)
+            chosen[episode] = spaces.episode_seed(seed, generator)
 
         def restart(simulation: Simulation, share: slice) -> None:
             if episodes[share].any():
@@ -189,7 +189,7 @@ class VoltageControlVectorEnv(VectorEnv):
         """Run `work` on every share of the batch, each in a thread."""
         if len(self.simulations) == 1:
             return work(self.simulations[0], self._shares[0])
-        self._crew = self._crew or Crew(len(self.simulations) - 1)
+        self._crew = self._crew or SpinningPool(len(self.simulations) - 1)
         return self._crew.run(
             [partial(work, *pair) for pair in zip(self.simulations, self._shares, strict=True)]
         )

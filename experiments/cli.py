@@ -29,7 +29,7 @@ def _register(name: str, command: Callable[..., None]) -> None:
 
     @functools.wraps(command)
     def guarded(*args: Any, **kwargs: Any) -> None:
-        from feedergym.envs.grid.errors import InputError, PowerFlowError
+        from feedergym.envs.errors import InputError, PowerFlowError
 
         try:
             command(*args, **kwargs)

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from feedergym.envs.grid.arrays import Floats
+from feedergym.envs.arrays import Floats
 from feedergym.envs.scenarios.world import World
 from feedergym.envs.simulation import EngineName
 from feedergym.envs.single import VoltageControlEnv
-from feedergym.experiments.metrics import Metrics
-from feedergym.experiments.policies import Policy, find_controller
-from feedergym.experiments.trajectory import MAX_TRACED_AGENTS, Recorder, Trajectory
+from feedergym.experiments.episodes.find_controller import Policy, find_controller
+from feedergym.experiments.episodes.metrics import Metrics
+from feedergym.experiments.episodes.trajectory import MAX_TRACED_AGENTS, Recorder, Trajectory
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import psutil
 
-from feedergym.envs.grid.arrays import Floats
+from feedergym.envs.arrays import Floats
 from feedergym.envs.scenarios.files import BUILT_IN
 from feedergym.envs.single import VoltageControlEnv
 from feedergym.envs.vector import VoltageControlVectorEnv

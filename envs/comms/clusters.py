@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from feedergym.envs.grid.arrays import Ints
-from feedergym.envs.grid.errors import InputError
+from feedergym.envs.arrays import Ints
+from feedergym.envs.errors import InputError
 from feedergym.envs.grid.network import Buses
-from feedergym.envs.names import indices_of
+from feedergym.envs.suggestions import indices_of
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from feedergym.envs.grid.arrays import Floats, Ints
+from feedergym.envs.arrays import Floats, Ints
 from feedergym.envs.grid.network import Network
 
 SOURCES = 3

@@ -2,26 +2,26 @@
 
 import numpy as np
 
-from feedergym.envs.comms.mail import (
+from feedergym.envs.arrays import Floats, Ints, Mask
+from feedergym.envs.comms.buffers import (
     CURTAILMENT,
     NEVER,
     REACTIVE_UTILISATION,
     REPORT_FIELDS,
-    Desk,
-    Mail,
-    Wiring,
+    Buffers,
+    LinkArrays,
+    Scratch,
 )
 from feedergym.envs.comms.messages import exchange
-from feedergym.envs.comms.meters import Readings, Watch, sense
 from feedergym.envs.comms.plan import Plan
 from feedergym.envs.comms.routes import Routes, Timing
-from feedergym.envs.compiled import blocks
-from feedergym.envs.compiled.blocks import Block, Lanes, block_at, lanes_of
-from feedergym.envs.compiled.calls import Bound
+from feedergym.envs.comms.sensing import Readings, WatchedNodes, sense
+from feedergym.envs.compiled import episode_blocks
+from feedergym.envs.compiled.bound_kernel import Bound
+from feedergym.envs.compiled.episode_blocks import Block, Lanes, block_at, lanes_of
 from feedergym.envs.compiled.kernels import kernel
 from feedergym.envs.compiled.simd import any_of
-from feedergym.envs.compiled.views import rows_in
-from feedergym.envs.grid.arrays import Floats, Ints, Mask
+from feedergym.envs.compiled.simd_views import rows_in
 
 
 def episode_bytes(plan: Plan) -> int:
@@ -33,18 +33,18 @@ class Layer:
     """Sensors, meters and messages. True voltages enter here, and go only as far as they are delivered."""
 
     def __init__(self, plan: Plan, batch: int, nodes: int, allowance_pu: Floats | None = None) -> None:
-        self.plan, self.lanes = plan, blocks.lanes_for(batch)
+        self.plan, self.lanes = plan, episode_blocks.lanes_for(batch)
         stations = len(plan.stations)
-        self.mail = Mail.of(plan.wiring, stations, batch)
+        self.mail = Buffers.of(plan.wiring, stations, batch)
         self.readings = Readings(
-            metered=blocks.zeros(batch, nodes),
+            metered=episode_blocks.zeros(batch, nodes),
             pending=np.zeros((batch, nodes)),
             metered_step=np.zeros(batch, dtype=np.int64),
             false_offset_pu=np.zeros((batch, stations)),
             error_pu=np.zeros(batch + 1),
             allowance_pu=np.zeros((0, 0, 2)) if allowance_pu is None else allowance_pu,
         )
-        desk = Desk.of(stations, len(plan.links), len(plan.watch.feed_link), len(self.lanes))
+        desk = Scratch.of(stations, len(plan.links), len(plan.watch.feed_link), len(self.lanes))
         parts = self.lanes, plan.wiring, plan.routes, plan.timing, plan.watch, self.mail, desk, self.readings
         longest = max(plan.routes.reach_steps.max(), plan.timing.fast_steps, plan.timing.slow_steps)
         self._start, self._step = Bound(_advance, *parts, int(longest)), Bound(_advance, *parts, 0)
@@ -74,8 +74,9 @@ class Layer:
 
 @kernel
 def _advance(
-    lanes: Lanes, wiring: Wiring, routes: Routes, time: Timing, watch: Watch, mail: Mail, desk: Desk,
-    readings: Readings, lead: int, setpoints: Floats, voltage_pu: Floats, steps: Ints, episodes: Mask,
+    lanes: Lanes, wiring: LinkArrays, routes: Routes, time: Timing, watch: WatchedNodes, mail: Buffers,
+    desk: Scratch, readings: Readings, lead: int, setpoints: Floats, voltage_pu: Floats, steps: Ints,
+    episodes: Mask,
 ) -> None:  # fmt: skip
     """Exchange and then sense; or, to start, sense and then exchange without loss for `lead` steps."""
     for number in range(len(mail.report)):

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from feedergym.envs.arrays import Ints, Mask
 from feedergym.envs.comms.clusters import Clusters
 from feedergym.envs.comms.stations import Stations
-from feedergym.envs.grid.arrays import Ints, Mask
 
 INSIDE = 0
 """A link between two stations of one cluster."""

@@ -2,29 +2,29 @@
 
 import numpy as np
 
-from feedergym.envs.comms.draws import uniform
-from feedergym.envs.comms.mail import (
+from feedergym.envs.arrays import Mask
+from feedergym.envs.comms.buffers import (
     CURTAILMENT,
     NEVER,
     REACTIVE_UTILISATION,
     REPORT_FIELDS,
-    Desk,
-    Mail,
-    Wiring,
+    Buffers,
+    LinkArrays,
+    Scratch,
     counted,
 )
+from feedergym.envs.comms.random_numbers import uniform
 from feedergym.envs.comms.relay import delayed, due_slot, relay
 from feedergym.envs.comms.routes import Routes, Timing
-from feedergym.envs.compiled.blocks import Block, lanes_of, only
+from feedergym.envs.compiled.episode_blocks import Block, lanes_of, only
 from feedergym.envs.compiled.kernels import inlined, subroutine
 from feedergym.envs.compiled.simd import any_of, element, if_above, if_equal, like, width
-from feedergym.envs.compiled.views import lanes_in, rows_in
-from feedergym.envs.grid.arrays import Mask
+from feedergym.envs.compiled.simd_views import lanes_in, rows_in
 
 
 @subroutine
 def exchange(
-    wiring: Wiring, routes: Routes, time: Timing, mail: Mail, desk: Desk, block: Block, loss: float
+    wiring: LinkArrays, routes: Routes, time: Timing, mail: Buffers, desk: Scratch, block: Block, loss: float
 ) -> None:
     """Carry a block's messages from the previous step up to its present one, losing this share of them."""
     for epoch in range(len(routes.first_step) - 1, -1, -1):
@@ -43,7 +43,7 @@ def exchange(
 
 
 @inlined
-def _draw_arrivals(up: Mask, loss: float, mail: Mail, desk: Desk, block: Block) -> None:
+def _draw_arrivals(up: Mask, loss: float, mail: Buffers, desk: Scratch, block: Block) -> None:
     arrives = lanes_in(desk.arrives, 0, like(block.active, 1.0))
     for link in range(len(up)):
         arrives[link] = block.active if up[link] else like(block.active, 0.0)
@@ -54,7 +54,7 @@ def _draw_arrivals(up: Mask, loss: float, mail: Mail, desk: Desk, block: Block) 
 
 
 @inlined
-def _leave_routes(wiring: Wiring, relays: Mask, mail: Mail, block: Block) -> None:
+def _leave_routes(wiring: LinkArrays, relays: Mask, mail: Buffers, block: Block) -> None:
     """Drop the extremes on every link that is not in the tree."""
     extremes, queue = lanes_of(mail.extremes, block), lanes_of(mail.extreme_queue, block)
     for link in range(len(relays)):
@@ -65,7 +65,7 @@ def _leave_routes(wiring: Wiring, relays: Mask, mail: Mail, block: Block) -> Non
 
 
 @inlined
-def _pass_on(wiring: Wiring, mail: Mail, desk: Desk, block: Block) -> None:
+def _pass_on(wiring: LinkArrays, mail: Buffers, desk: Scratch, block: Block) -> None:
     """A station without an inverter passes on the mean of the curtailments that its other neighbours sent."""
     every = like(block.active, 1.0)
     reports, heard = lanes_in(mail.reports, block.number, every), lanes_in(desk.heard, 0, every)
@@ -83,7 +83,9 @@ def _pass_on(wiring: Wiring, mail: Mail, desk: Desk, block: Block) -> None:
 
 
 @inlined
-def _report(wiring: Wiring, time: Timing, relays: Mask, mail: Mail, desk: Desk, block: Block) -> None:
+def _report(
+    wiring: LinkArrays, time: Timing, relays: Mask, mail: Buffers, desk: Scratch, block: Block
+) -> None:
     """Send each station's report to its neighbours, deliver what is due, and forget silent neighbours."""
     number, active, step, slot = block.number, block.active, block.step, wiring.report_slot
     report, passed_on = lanes_of(mail.report, block), lanes_in(desk.passed_on, 0, active)

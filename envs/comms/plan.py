@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from feedergym.envs.arrays import Floats, Indices, Ints, Mask, indices
+from feedergym.envs.comms.buffers import CURTAILMENT, VOLTAGE, LinkArrays
 from feedergym.envs.comms.clusters import Clusters, partition
 from feedergym.envs.comms.inference import SOURCES, interpolation
 from feedergym.envs.comms.links import INSIDE, Links, connect
-from feedergym.envs.comms.mail import CURTAILMENT, VOLTAGE, Wiring
-from feedergym.envs.comms.meters import Watch
 from feedergym.envs.comms.routes import Routes, Timing, plan_routes, timing, whole
+from feedergym.envs.comms.sensing import WatchedNodes
 from feedergym.envs.comms.settings import Communication, Sensing
 from feedergym.envs.comms.stations import CHANNELS, Stations, place_stations
-from feedergym.envs.grid.arrays import Floats, Indices, Ints, Mask, indices
 from feedergym.envs.grid.engine import Circuit
 from feedergym.envs.grid.network import Network
 
@@ -31,8 +31,8 @@ class Plan:
     group: Ints
     timing: Timing
     routes: Routes
-    wiring: Wiring
-    watch: Watch
+    wiring: LinkArrays
+    watch: WatchedNodes
 
 
 def make_plan(
@@ -47,7 +47,7 @@ def make_plan(
 
     Args:
         monitored: (nodes,) The nodes whose extremes are relayed.
-        allowance_pu: (nodes, 2) See `Watch.entry_allowance`.
+        allowance_pu: (nodes, 2) See `WatchedNodes.entry_allowance`.
         limits_pu: The band, at whose edges small allowances have faded.
     """
     network, step_s = circuit.network, circuit.step_s
@@ -66,7 +66,7 @@ def make_plan(
     links = connect(stations, clusters, group, np.column_stack([feed_station, feed_host])[remote])
     time = timing(communication, step_s)
     everyone = np.arange(len(stations) + 1)
-    watch = Watch(
+    watch = WatchedNodes(
         meter_steps=max(whole(sensing.meter_period_s, step_s), time.slow_steps),
         meter_delay_steps=time.slow_steps,
         noise_pu=float(sensing.noise_pu),
@@ -86,7 +86,7 @@ def make_plan(
     )
     first_field = np.where(links.receiver < stations.agents, VOLTAGE, CURTAILMENT)
     np.minimum.at(first_field, watch.feed_link[remote], feed_channel[remote])
-    wiring = Wiring(
+    wiring = LinkArrays(
         stations.agents,
         float(communication.packet_loss),
         indices(links.sender),

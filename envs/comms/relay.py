@@ -7,23 +7,23 @@ factor to bias it.
 
 import numpy as np
 
-from feedergym.envs.comms.mail import Desk, Mail, Wiring
+from feedergym.envs.arrays import Floats, Indices
+from feedergym.envs.comms.buffers import Buffers, LinkArrays, Scratch
 from feedergym.envs.comms.routes import Routes, Timing
-from feedergym.envs.compiled.blocks import Block, lanes_of
+from feedergym.envs.compiled.episode_blocks import Block, lanes_of
 from feedergym.envs.compiled.kernels import inlined
 from feedergym.envs.compiled.simd import Vector, if_above, larger, modulo
-from feedergym.envs.compiled.views import View, lanes_in, staggered
-from feedergym.envs.grid.arrays import Floats, Indices
+from feedergym.envs.compiled.simd_views import LaneView, lanes_in, staggered
 
 
 @inlined
-def due_slot(queue: Floats, number: int, slot: Indices, link: int, now: Vector) -> View:
+def due_slot(queue: Floats, number: int, slot: Indices, link: int, now: Vector) -> LaneView:
     """A view of a block's queue, whose item 0 is the slot of a link's delay line that is due."""
     return staggered(queue, number, float(slot[link]) + modulo(now, slot[link + 1] - slot[link]))
 
 
 @inlined
-def delayed(due: View, field: int, sent: Vector, active: Vector) -> Vector:
+def delayed(due: LaneView, field: int, sent: Vector, active: Vector) -> Vector:
     """Take a value out of a `due_slot`, and put another in."""
     taken = due[0, field]
     due[0, field] = if_above(active, 0.0, sent, taken)
@@ -32,7 +32,7 @@ def delayed(due: View, field: int, sent: Vector, active: Vector) -> Vector:
 
 @inlined
 def relay(
-    wiring: Wiring, routes: Routes, time: Timing, mail: Mail, desk: Desk, block: Block, epoch: int
+    wiring: LinkArrays, routes: Routes, time: Timing, mail: Buffers, desk: Scratch, block: Block, epoch: int
 ) -> None:
     """Pass a block's extremes along the epoch's tree, tick by tick through one step."""
     start, incoming, slot = routes.start[epoch], routes.incoming[epoch], wiring.extreme_slot

@@ -7,13 +7,13 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import connected_components, dijkstra
 
+from feedergym.envs.arrays import Floats, Indices, Ints, Mask, indices
 from feedergym.envs.comms.clusters import Clusters
 from feedergym.envs.comms.links import SHARED, Links
 from feedergym.envs.comms.settings import Communication, Outage
 from feedergym.envs.comms.stations import Stations
-from feedergym.envs.grid.arrays import Floats, Indices, Ints, Mask, indices
-from feedergym.envs.grid.errors import InputError
-from feedergym.envs.names import indices_of
+from feedergym.envs.errors import InputError
+from feedergym.envs.suggestions import indices_of
 
 
 class Timing(NamedTuple):

@@ -6,11 +6,11 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import dijkstra
 
+from feedergym.envs.arrays import Ints
 from feedergym.envs.comms.clusters import Clusters
 from feedergym.envs.comms.settings import Sensing
-from feedergym.envs.grid.arrays import Ints
 from feedergym.envs.grid.network import Inverters, Network
-from feedergym.envs.names import indices_of
+from feedergym.envs.suggestions import indices_of
 
 CHANNELS = 3
 """The most nodes that one station measures."""

@@ -1,10 +1,12 @@
 """Decorators that compile a function with numba, and keep it between runs."""
 
+import ast
 import hashlib
 import re
 import sys
 from collections.abc import Callable
 from functools import cache
+from importlib.util import resolve_name
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -14,7 +16,9 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _PACKAGE = "feedergym.envs.compiled"
-_IMPORT = re.compile(r"^from (feedergym[\w.]*) import ([\w, ]*)", re.MULTILINE)
+_IMPORT = re.compile(
+    r"^(?:import feedergym.*|from (?:feedergym|\.)[\w.]* import (?:\([^)]*\)|.*))", re.MULTILINE
+)
 
 # An intrinsic is called without the typing context that its definition takes first.
 intrinsic: Callable[[Any], Callable[..., Any]] = extending.intrinsic
@@ -43,14 +47,25 @@ def inlined(function: _Function) -> _Function:
 
 
 @cache
-def _stamp(module: str) -> str:
-    """A digest of a module, of those that it imports, and so on through each that has compiled code."""
-    path = getattr(sys.modules.get(module), "__file__", None)
-    if path is None:
+def _stamp(module: str, names: frozenset[str] = frozenset()) -> str:
+    """A digest of a module, of those that it imports, and so on through each that has compiled code.
+
+    Through any other module, only the imports that supply `names` are followed.
+    """
+    loaded = sys.modules.get(module)
+    path = getattr(loaded, "__file__", None)
+    if loaded is None or path is None or not module.startswith("feedergym."):
         return ""
     source = Path(path).read_text(encoding="utf-8")
-    parts = [source]
-    if _PACKAGE in source:
-        for origin, names in _IMPORT.findall(source):
-            parts += [_stamp(origin), *(_stamp(f"{origin}.{name}") for name in names.split(", "))]
+    parts, compiled = [source], _PACKAGE in source
+    for statement in ast.parse("\n".join(_IMPORT.findall(source))).body:
+        assert isinstance(statement, ast.Import | ast.ImportFrom)
+        used = frozenset(one.name for one in statement.names if compiled or (one.asname or one.name) in names)
+        if isinstance(statement, ast.Import):
+            parts += map(_stamp, sorted(used))
+        elif used:
+            origin = resolve_name("." * statement.level + (statement.module or ""), loaded.__package__)
+            modules = {name for name in used if f"{origin}.{name}" in sys.modules}
+            parts += [_stamp(f"{origin}.{name}") for name in sorted(modules)]
+            parts += [_stamp(origin, used - modules)] if used - modules else []
     return hashlib.sha256("".join(parts).encode()).hexdigest()

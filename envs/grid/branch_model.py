@@ -27,8 +27,8 @@ from scipy.sparse import block_array, coo_array, diags_array, eye_array
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from feedergym.envs.grid.arrays import Floats, Ints
-from feedergym.envs.grid.errors import InputError, PowerFlowError
+from feedergym.envs.arrays import Floats, Ints
+from feedergym.envs.errors import InputError, PowerFlowError
 
 _TOLERANCE_PU = 1e-13
 _MAX_ITERATIONS = 1000

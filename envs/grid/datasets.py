@@ -15,8 +15,8 @@ from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import quote
 
-from feedergym.envs.grid.errors import FeederError
-from feedergym.envs.grid.reader import parse_commands, read_script
+from feedergym.envs.errors import FeederError
+from feedergym.envs.grid.parsing.reader import parse_commands, read_script
 from feedergym.envs.grid.script import Script
 
 COMMIT = "3b208397160213cae4a9e2d0a7d1aa3528ce26e1"

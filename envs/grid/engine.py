@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
-from feedergym.envs.grid.arrays import Complexes, Floats, Ints, Mask
+from feedergym.envs.arrays import Complexes, Floats, Ints, Mask
 from feedergym.envs.grid.network import Inverters, Network
 from feedergym.envs.grid.script import Script
 

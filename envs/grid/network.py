@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.sparse import csr_array
 
-from feedergym.envs.grid.arrays import Complexes, Floats, Ints, Mask
+from feedergym.envs.arrays import Complexes, Floats, Ints, Mask
 
 GROUND = -1
 """Stands for ground where a node index is expected."""

@@ -14,9 +14,9 @@ tree from its leaves makes no fill, so each product is one sweep towards the sou
 import numpy as np
 from scipy.sparse import coo_array, diags_array
 
-from feedergym.envs.grid.arrays import Complexes, Floats, Ints
-from feedergym.envs.grid.elimination import SymmetricFactors
+from feedergym.envs.arrays import Complexes, Floats, Ints
 from feedergym.envs.grid.network import GROUND, Network, Ports
+from feedergym.envs.grid.sparse_inverse import SymmetricFactors
 
 
 class Sensitivity:

@@ -8,13 +8,12 @@ from typing import Any
 
 import tomli_w
 
-from feedergym.envs.grid.errors import InputError
-from feedergym.envs.grid.files import unicode_encoding
-from feedergym.envs.names import suggestion
-from feedergym.envs.scenarios.scenario import Scenario
-from feedergym.envs.scenarios.validation import validate
+from feedergym.envs.errors import InputError
+from feedergym.envs.grid.parsing.files import unicode_encoding
+from feedergym.envs.scenarios.scenario import Scenario, validate
 from feedergym.envs.scenarios.variants import VARIANTS
-from feedergym.envs.sizes import MAX_SCENARIO_BYTES, require_within
+from feedergym.envs.size_limits import MAX_SCENARIO_BYTES, require_within
+from feedergym.envs.suggestions import suggestion
 
 ScenarioLike = Scenario | str | os.PathLike[str]
 

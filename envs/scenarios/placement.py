@@ -4,10 +4,10 @@ from dataclasses import fields
 
 import numpy as np
 
-from feedergym.envs.grid.arrays import Floats, Ints, Mask
-from feedergym.envs.grid.errors import InputError
+from feedergym.envs.arrays import Floats, Ints, Mask
+from feedergym.envs.errors import InputError
+from feedergym.envs.grid.extraction.ports import ports_at
 from feedergym.envs.grid.network import Inverters, Network, Ports
-from feedergym.envs.grid.ports import ports_at
 from feedergym.envs.grid.sensitivity import Sensitivity
 from feedergym.envs.scenarios.scenario import Solar
 

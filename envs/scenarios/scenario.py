@@ -1,14 +1,20 @@
 """The description of a scenario. Every section and key is also one in a scenario file."""
 
+from collections.abc import Mapping
 from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
 from feedergym.envs.comms.settings import Communication, Period, Sensing
-from feedergym.envs.grid.design import FeederDesign
+from feedergym.envs.errors import InputError
+from feedergym.envs.grid.synthetic.design import FeederDesign
 from feedergym.envs.scenarios.profiles import Demand, Sun
+from feedergym.envs.scenarios.validation import key_paths, validated
 from feedergym.envs.settings import Settings
-from feedergym.envs.sizes import MAX_AGENTS, MAX_STEPS
+from feedergym.envs.size_limits import MAX_AGENTS, MAX_DELAY_STEPS, MAX_STEPS
+
+_ORDINARY_DELAY_S = 30.0
+"""Delays up to this are accepted in any episode, so that a scenario can be tried for a step or two."""
 
 
 class Feeder(Settings):
@@ -136,11 +142,45 @@ class Scenario(Settings):
 
         >>> scenario.updated(steps=100, communication={"packet_loss": 0.2})
         """
-        from feedergym.envs.scenarios.validation import validate
-
         values = dict(self)
         for key, change in changes.items():
             section = values.get(key)
             merge = isinstance(change, dict) and isinstance(section, Settings)
             values[key] = dict(values[key]) | change if merge else change
         return validate(values, f"scenario {self.name!r}")
+
+
+def validate(values: Mapping[str, Any], origin: str) -> Scenario:
+    """A scenario from plain values, or one error that lists what is wrong with them."""
+    scenario = validated(Scenario, values, origin)
+    check_delays(scenario, origin)
+    return scenario
+
+
+def check_delays(scenario: Scenario, origin: str) -> None:
+    """Refuse a delay after which no message would be of use, or that needs too long a buffer."""
+    links, episode_s = scenario.communication, scenario.steps * scenario.step_s
+    for key in "node_delay_s", "cluster_delay_s":
+        delay_s = getattr(links, key)
+        stated = f"{origin}: communication.{key} = {delay_s:g}"
+        if delay_s > max(episode_s, _ORDINARY_DELAY_S):
+            raise InputError(
+                f"{stated} is longer than the episode of {episode_s:g} s, so no message would arrive. "
+                "Delays are in seconds: shorten it, or raise steps."
+            )
+        if delay_s / scenario.step_s > MAX_DELAY_STEPS:
+            raise InputError(
+                f"{stated} is {delay_s / scenario.step_s:,.0f} steps, and the limit is {MAX_DELAY_STEPS:,}. "
+                "Shorten it, or lengthen step_s."
+            )
+    if links.cluster_delay_s > max(scenario.sensing.meter_period_s, scenario.step_s):
+        raise InputError(
+            f"{origin}: communication.cluster_delay_s = {links.cluster_delay_s:g} is longer than "
+            f"sensing.meter_period_s = {scenario.sensing.meter_period_s:g}, and meter readings must arrive "
+            "before the next are taken. Shorten the delay, or lengthen the period."
+        )
+
+
+def scenario_keys() -> tuple[tuple[str, ...], ...]:
+    """Every section and key of a scenario file, as a path."""
+    return tuple(key_paths(Scenario))

@@ -6,26 +6,31 @@ from pathlib import Path
 
 import numpy as np
 
-from feedergym.envs.base_case import allowance_pu
+from feedergym.envs.arrays import Floats, Ints, Mask
+from feedergym.envs.comms.base_case import allowance_pu
 from feedergym.envs.comms.plan import Plan, make_plan
-from feedergym.envs.grid import census, datasets
-from feedergym.envs.grid.arrays import Floats, Ints, Mask
+from feedergym.envs.errors import InputError
+from feedergym.envs.grid import datasets
 from feedergym.envs.grid.engine import Circuit
-from feedergym.envs.grid.errors import InputError
-from feedergym.envs.grid.feeder import Feeder as SolvedFeeder
-from feedergym.envs.grid.feeder import load_feeder
-from feedergym.envs.grid.generator import generate
-from feedergym.envs.grid.metro import generate_metro
+from feedergym.envs.grid.extraction.feeder import SettledFeeder, load_feeder
 from feedergym.envs.grid.network import Inverters, Network
-from feedergym.envs.grid.reader import parse_commands, read_script
+from feedergym.envs.grid.parsing import size_estimate
+from feedergym.envs.grid.parsing.reader import parse_commands, read_script
 from feedergym.envs.grid.script import Script
 from feedergym.envs.grid.sensitivity import Sensitivity
-from feedergym.envs.names import indices_of
+from feedergym.envs.grid.synthetic.generator import generate
+from feedergym.envs.grid.synthetic.metro import generate_metro
 from feedergym.envs.scenarios.placement import place_inverters, placement_of, rated
 from feedergym.envs.scenarios.profiles import Profiles
-from feedergym.envs.scenarios.scenario import Feeder, Limits, Scenario
-from feedergym.envs.scenarios.validation import check_delays
-from feedergym.envs.sizes import MAX_AGENTS, MAX_ENVIRONMENT_NODES, MAX_NODES, require_batch, require_within
+from feedergym.envs.scenarios.scenario import Feeder, Limits, Scenario, check_delays
+from feedergym.envs.size_limits import (
+    MAX_AGENTS,
+    MAX_ENVIRONMENT_NODES,
+    MAX_NODES,
+    require_batch,
+    require_within,
+)
+from feedergym.envs.suggestions import indices_of
 
 _CONTROLS = ("regcontrol", "capcontrol")
 _LEAST_METRO_NODES = 100_000
@@ -139,8 +144,10 @@ def feeder_script(feeder: Feeder) -> Script:
 def _require_small(script: Script, scenario: Scenario, environments: int) -> None:
     """Judge the size from the commands, if they are so many that it could be too large."""
     commands = script.commands
-    if len(commands) * census.MOST_NODES_A_COMMAND > min(MAX_NODES, MAX_ENVIRONMENT_NODES / environments):
-        require_batch(environments, census.named_nodes(script))
+    if len(commands) * size_estimate.MOST_NODES_A_COMMAND > min(
+        MAX_NODES, MAX_ENVIRONMENT_NODES / environments
+    ):
+        require_batch(environments, size_estimate.named_nodes(script))
     solar = scenario.solar
     if len(commands) > MAX_AGENTS and solar.placement in ("auto", "existing") and not solar.sites:
         systems = sum(command[:13].lower() == "new pvsystem." for command in commands)
@@ -158,7 +165,7 @@ class _Source:
 
 
 @functools.lru_cache(maxsize=3)
-def _solve(source: _Source, load_scale: float) -> tuple[SolvedFeeder, Sensitivity]:
+def _solve(source: _Source, load_scale: float) -> tuple[SettledFeeder, Sensitivity]:
     feeder = load_feeder(source.script, load_scale)
     require_batch(1, len(feeder.network.nodes))
     return feeder, Sensitivity(feeder.network)

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from feedergym.experiments.commands import options
-from feedergym.experiments.commands.options import Engine, Split
+from feedergym.experiments.commands.options import EngineChoice, Split
 
 if TYPE_CHECKING:
-    from feedergym.experiments.benchmark import Plan
+    from feedergym.experiments.benchmark.schedule import Schedule
 
 _MOST_FAILURES_SHOWN = 5
 
@@ -45,16 +45,16 @@ def benchmark(
     steps: options.StepsOption = None,
     split: options.SplitOption = Split.test,
     penetration: options.PenetrationOption = None,
-    engine: options.EngineOption = Engine.opendss,
+    engine: options.EngineOption = EngineChoice.opendss,
     keep_final: Annotated[
         bool, typer.Option("--keep-final", help="Store final.dss and final_voltages.csv in each new cell.")
     ] = False,
 ) -> None:
     """Compare controllers on identical episodes, and write results.csv and report.html."""
-    from feedergym.envs.grid.errors import InputError
-    from feedergym.experiments import storage
-    from feedergym.experiments.benchmark import Plan, read_manifest
-    from feedergym.experiments.policies import built_in_controllers, find_controller
+    from feedergym.envs.errors import InputError
+    from feedergym.experiments.benchmark.schedule import Schedule, read_manifest
+    from feedergym.experiments.episodes.find_controller import built_in_controllers, find_controller
+    from feedergym.experiments.records import atomic_files
     from feedergym.experiments.terminal import progress_bar
 
     scenarios = list(dict.fromkeys(scenarios or ["suburb"]))
@@ -75,12 +75,12 @@ def benchmark(
     given = {"variants": variants or None, "reference": reference, "steps": steps, "penetration": penetration}
     given |= {
         "split": None if split is Split.test else split,
-        "engine": None if engine is Engine.opendss else engine,
+        "engine": None if engine is EngineChoice.opendss else engine,
     }
     words += [word for key, value in given.items() if value is not None for word in (f"--{key}", str(value))]
     entrants = [find_controller(name) for name in dict.fromkeys(names)]
-    plan = Plan(entrants, range(seeds), shlex.join(words + ["--stress"] * stress), keep_final)
-    with storage.exclusive(out):
+    plan = Schedule(entrants, range(seeds), shlex.join(words + ["--stress"] * stress), keep_final)
+    with atomic_files.exclusive(out):
         for name, scenario in chosen.items():
             if titles.count(scenario.name) > 1:  # Such as two folders, each with its Master.dss.
                 scenario = scenario.updated(name=name)
@@ -92,13 +92,17 @@ def benchmark(
 
 
 def carry_out(
-    plan: "Plan", out: Path, processes: int | None, scheduler: str | None = None, reference: str | None = None
+    plan: "Schedule",
+    out: Path,
+    processes: int | None,
+    scheduler: str | None = None,
+    reference: str | None = None,
 ) -> None:
     """Run a plan in a locked folder, then report. The exit status is 1 if any of its episodes failed."""
-    from feedergym.experiments import records
-    from feedergym.experiments.benchmark import run_benchmark
-    from feedergym.experiments.leaderboard import Results
-    from feedergym.experiments.report import write_report
+    from feedergym.experiments.benchmark.leaderboard import Results
+    from feedergym.experiments.benchmark.schedule import run_benchmark
+    from feedergym.experiments.records import episode_record
+    from feedergym.experiments.reporting.report import write_report
     from feedergym.experiments.terminal import progress_bar, say, show_table
 
     wanted = {(setup.world.scenario.name, entrant.name, seed) for setup, entrant, seed in plan.cells()}
@@ -125,7 +129,7 @@ def carry_out(
     say(f"The report is {out / 'report.html'}")
     failed = [r for r in results.records() if r.header["status"] != "ok" and r.key in wanted]
     for record in failed[:_MOST_FAILURES_SHOWN]:
-        trace = record.folder / records.TRACEBACK
+        trace = record.folder / episode_record.TRACEBACK
         where = f" The traceback is in {trace}" if trace.exists() else ""
         say(
             "Failed: {}, {}, seed {}: {:.300}.".format(*record.key, record.header["failure"].rstrip("."))

@@ -10,7 +10,7 @@ def list_all() -> None:
     from feedergym.envs.grid import datasets
     from feedergym.envs.scenarios.files import BUILT_IN, load_scenario
     from feedergym.envs.scenarios.variants import VARIANTS
-    from feedergym.experiments.policies import built_in_controllers
+    from feedergym.experiments.episodes.find_controller import built_in_controllers
     from feedergym.experiments.terminal import show_table
 
     here = {name: datasets.is_available(name) for name in (*datasets.FEEDERS, *datasets.PROFILES)}

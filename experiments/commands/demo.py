@@ -16,13 +16,14 @@ def demo(
 ) -> None:
     """Compare the built-in controllers on a generated suburb. It downloads nothing."""
     from feedergym.envs.scenarios import load_scenario
-    from feedergym.experiments import benchmark, records, storage
-    from feedergym.experiments.policies import ORACLES, built_in_controllers, find_controller
+    from feedergym.experiments.benchmark import schedule
+    from feedergym.experiments.episodes.find_controller import ORACLES, built_in_controllers, find_controller
+    from feedergym.experiments.records import atomic_files, episode_record
     from feedergym.experiments.terminal import progress_bar, say
 
     entrants = [find_controller(name) for name in built_in_controllers() if name not in ORACLES]
-    plan = benchmark.Plan(entrants, range(_SEEDS), _COMMAND)
-    with storage.exclusive(out):
+    plan = schedule.Schedule(entrants, range(_SEEDS), _COMMAND)
+    with atomic_files.exclusive(out):
         with progress_bar("Loading suburb (the first run also compiles the simulation)"):
             world = plan.add(load_scenario("suburb", split="test"))
         limits = world.scenario.limits
@@ -30,10 +31,10 @@ def demo(
             f"suburb: {len(world.inverters)} solar inverters must keep {world.monitored.sum():,} nodes "
             f"between {limits.v_min_pu:g} and {limits.v_max_pu:g} pu, curtailing little."
         )
-        if benchmark.read_manifest(out)["commands"] == [_COMMAND]:
-            sources = {record.header["source_sha256"] for record in benchmark.read_cells(out)}
-            if benchmark.conflicts(out, plan) or sources - {records.source_digest()}:
+        if schedule.read_manifest(out)["commands"] == [_COMMAND]:
+            sources = {record.header["source_sha256"] for record in schedule.read_cells(out)}
+            if schedule.conflicts(out, plan) or sources - {episode_record.source_digest()}:
                 say(f"Replacing the demo in {out}, which another version of feedergym made.")
-                benchmark.clear(out)
+                schedule.clear(out)
         carry_out(plan, out, processes=0)  # Child processes would each compile the simulation.
     say("Next: `feedergym run suburb --controller coordinated` for one episode, or `feedergym list`.")

@@ -24,9 +24,9 @@ def evaluate(
 ) -> None:
     """Score trained policies on identical episodes, with confidence intervals over their training seeds."""
     from feedergym.envs.scenarios.world import build_world
-    from feedergym.experiments import seed_study
-    from feedergym.experiments.storage import markdown_text, write_atomically
+    from feedergym.experiments.records.atomic_files import markdown_text, write_atomically
     from feedergym.experiments.terminal import progress_bar, say, show_table
+    from feedergym.experiments.training import seed_study
 
     chosen = [options.chosen_scenario(name.strip(), split, steps, None) for name in scenarios.split(",")]
     laws = [name.strip() for name in controllers.split(",") if name.strip()]

@@ -24,31 +24,33 @@ def inspect(
     ] = False,
 ) -> None:
     """Say what was found in a feeder, draw its map, and write a scenario file to edit."""
-    from feedergym.envs.grid.errors import BaseCaseError, InputError
+    from feedergym.envs.errors import BaseCaseError, InputError
     from feedergym.envs.scenarios import load_scenario
     from feedergym.envs.scenarios.placement import placement_of
     from feedergym.envs.scenarios.world import build_world
-    from feedergym.experiments import inspection, plots, records, storage
-    from feedergym.experiments.scenario_template import commented_toml
+    from feedergym.experiments.inspection import summary
+    from feedergym.experiments.inspection.scenario_template import commented_toml
+    from feedergym.experiments.records import atomic_files, episode_record
+    from feedergym.experiments.reporting import plots
     from feedergym.experiments.terminal import progress_bar, say
 
     chosen = load_scenario(
         scenario, **({} if penetration is None else {"solar": {"penetration": penetration}})
     )
-    out = out or Path("runs", f"{storage.file_name(chosen.name)}-inspect")
-    if (out / records.RECORD).exists():
+    out = out or Path("runs", f"{atomic_files.file_name(chosen.name)}-inspect")
+    if (out / episode_record.RECORD).exists():
         raise InputError(f"{out} holds a run, with its own scenario file and map. Choose another --out.")
     try:
         with progress_bar(f"Loading {chosen.name}"):
             world = build_world(chosen)
-            sunny_pu = inspection.full_sun_pu(world)
+            sunny_pu = summary.full_sun_pu(world)
     except BaseCaseError:
-        with storage.exclusive(out):
+        with atomic_files.exclusive(out):
             say(_write_scenario(out / SCENARIO, commented_toml(chosen), overwrite))
         raise
 
     width = min(shutil.get_terminal_size((110, 0)).columns, 110)
-    for heading, sentences in inspection.findings(world, sunny_pu).items():
+    for heading, sentences in summary.findings(world, sunny_pu).items():
         say(heading)
         for sentence in sentences:
             say("\n".join(textwrap.wrap(sentence, width, initial_indent="  ", subsequent_indent="    ",
@@ -61,18 +63,20 @@ def inspect(
     text = commented_toml(chosen, buses.names[world.inverters.ports.bus[-1]])
     rows = zip(nodes.names, world.base_voltage_pu.tolist(), world.monitored.astype(int).tolist(), strict=True)
     with progress_bar("Drawing"), plots.house_style():
-        picture = plots.image(inspection.overview(world, sunny_pu, plots.label(chosen.name, 80)))
-    with storage.exclusive(out):
-        storage.write_atomically(out / MAP, picture)
-        storage.write_atomically(out / VOLTAGES, storage.csv_text(("node", "judged_pu", "monitored"), rows))
+        picture = plots.image(summary.overview(world, sunny_pu, plots.label(chosen.name, 80)))
+    with atomic_files.exclusive(out):
+        atomic_files.write_atomically(out / MAP, picture)
+        atomic_files.write_atomically(
+            out / VOLTAGES, atomic_files.csv_text(("node", "judged_pu", "monitored"), rows)
+        )
         say(f"The map is {out / MAP}, and every node's voltage without PV is in {out / VOLTAGES}")
         say(_write_scenario(out / SCENARIO, text, overwrite))
 
 
 def _write_scenario(path: Path, text: str, overwrite: bool) -> str:
     """Write the file unless that would lose someone's edits, and say which happened."""
-    from feedergym.experiments.scenario_template import is_unedited
-    from feedergym.experiments.storage import write_atomically
+    from feedergym.experiments.inspection.scenario_template import is_unedited
+    from feedergym.experiments.records.atomic_files import write_atomically
 
     if path.exists() and not overwrite and not is_unedited(path.read_bytes()):
         return f"{path} has been edited, and is kept as it is. To replace it, pass --overwrite."

@@ -16,13 +16,13 @@ class Split(StrEnum):
     test = "test"
 
 
-class Engine(StrEnum):
+class EngineChoice(StrEnum):
     opendss = "opendss"
     batched = "batched"
 
 
 SplitOption = Annotated[Split, typer.Option(help="The set of episodes that seeds pick from.")]
-EngineOption = Annotated[Engine, typer.Option(help="The power-flow engine.")]
+EngineOption = Annotated[EngineChoice, typer.Option(help="The power-flow engine.")]
 StepsOption = Annotated[
     int | None, typer.Option(help="The length of an episode, in place of the scenario's.")
 ]

@@ -15,16 +15,16 @@ def reproduce(
     out: Annotated[Path, typer.Option(help="The folder to write.")] = Path("runs/paper"),
 ) -> None:
     """Repeat the paper's experiments: figures, their data, and each claim beside our result."""
-    from feedergym.envs.grid.errors import InputError
-    from feedergym.envs.names import suggestion
-    from feedergym.experiments import storage
+    from feedergym.envs.errors import InputError
+    from feedergym.envs.suggestions import suggestion
     from feedergym.experiments.paper import reproduction
+    from feedergym.experiments.records import atomic_files
     from feedergym.experiments.terminal import progress_bar, say, show_table
 
     if name is not None and name not in EXPERIMENTS:
         raise InputError(f"There is no experiment {name!r}. {suggestion(name, EXPERIMENTS)}")
     rows = []
-    with storage.exclusive(out):
+    with atomic_files.exclusive(out):
         for chosen in [name] if name else EXPERIMENTS:
             say(f"{chosen}: {EXPERIMENTS[chosen].description}")
             with progress_bar("Running"):

@@ -10,10 +10,10 @@ def rerun(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run, a benchmark or one of its cells.")],
 ) -> None:
     """Repeat recorded episodes and report any difference, in which case the exit status is 1."""
-    from feedergym.envs.grid.errors import InputError
-    from feedergym.experiments.benchmark import read_cells
-    from feedergym.experiments.records import read_record
-    from feedergym.experiments.rerun import Repeater
+    from feedergym.envs.errors import InputError
+    from feedergym.experiments.benchmark.schedule import read_cells
+    from feedergym.experiments.records.episode_record import read_record
+    from feedergym.experiments.records.rerun import Repeater
     from feedergym.experiments.terminal import progress_bar, say
 
     single = read_record(folder)

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from feedergym.experiments.commands import options
-from feedergym.experiments.commands.options import Engine, Split
+from feedergym.experiments.commands.options import EngineChoice, Split
 
 if TYPE_CHECKING:
-    from feedergym.experiments.policies import Entrant
-    from feedergym.experiments.records import Files, Setup
+    from feedergym.experiments.episodes.find_controller import Entrant
+    from feedergym.experiments.records.episode_record import Files, Setup
 
 _TENSORBOARD_POINTS = 1000
 
@@ -32,40 +32,42 @@ def run(
     ] = None,
     split: options.SplitOption = Split.test,
     penetration: options.PenetrationOption = None,
-    engine: options.EngineOption = Engine.opendss,
+    engine: options.EngineOption = EngineChoice.opendss,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the run in --out.")] = False,
 ) -> None:
     """Run one episode, and record its metrics, plots and last operating point."""
-    from feedergym.envs.grid.errors import InputError, PowerFlowError
+    from feedergym.envs.errors import InputError, PowerFlowError
     from feedergym.envs.scenarios.world import build_world
-    from feedergym.experiments import records, storage
-    from feedergym.experiments.metrics import METRICS
-    from feedergym.experiments.policies import find_controller
+    from feedergym.experiments.episodes.find_controller import find_controller
+    from feedergym.experiments.episodes.metrics import METRICS
+    from feedergym.experiments.records import atomic_files, episode_record
     from feedergym.experiments.terminal import progress_bar, say, show_table
 
     chosen = options.chosen_scenario(scenario, split, steps, penetration)
     entrant = find_controller(controller, _parse_settings(settings or []))
     with progress_bar(f"Loading {chosen.name}"):
-        setup = records.Setup(build_world(chosen), engine.value)
+        setup = episode_record.Setup(build_world(chosen), engine.value)
     options.introduce(setup.world, penetration)
     header = setup.header(entrant, seed)
     if out is None:
-        stem = f"{storage.file_name(chosen.name)}-{storage.file_name(controller)}-{seed}"
+        stem = f"{atomic_files.file_name(chosen.name)}-{atomic_files.file_name(controller)}-{seed}"
         folders = (Path("runs", stem + (f"-{n}" if n > 1 else "")) for n in itertools.count(1))
         out = next(folder for folder in folders if not folder.exists())
 
-    with storage.exclusive(out):
-        record = records.read_record(out)
-        if record is None and (taken := [n for n in (*records.CONTENTS, "cells") if (out / n).exists()]):
+    with atomic_files.exclusive(out):
+        record = episode_record.read_record(out)
+        if record is None and (
+            taken := [n for n in (*episode_record.CONTENTS, "cells") if (out / n).exists()]
+        ):
             raise InputError(
                 f"{out} is not a run's folder, and already has {taken[0]}. Choose another --out."
             )
         if record is None or record.metrics is None or overwrite:
-            records.write_record(out, _record_episode(setup, entrant, header))
-            record = records.read_record(out)
+            episode_record.write_record(out, _record_episode(setup, entrant, header))
+            record = episode_record.read_record(out)
         else:
             keys = "controller", "seed", "engine", "versions", "checksums", "source_sha256"
-            unlike = records.scenario_differences(record, setup) + records.differences(
+            unlike = episode_record.scenario_differences(record, setup) + episode_record.differences(
                 record.header, header, *keys
             )
             if unlike:
@@ -91,8 +93,9 @@ def run(
 
 
 def _record_episode(setup: "Setup", entrant: "Entrant", header: dict[str, Any]) -> "Files":
-    from feedergym.envs.grid.errors import InputError
-    from feedergym.experiments import plots, records
+    from feedergym.envs.errors import InputError
+    from feedergym.experiments.records import episode_record
+    from feedergym.experiments.reporting import plots
     from feedergym.experiments.runner import run_episode
     from feedergym.experiments.terminal import progress_bar
 
@@ -105,7 +108,7 @@ def _record_episode(setup: "Setup", entrant: "Entrant", header: dict[str, Any]) 
             )  # fmt: skip
         except SystemExit:
             raise InputError(f"Controller {entrant.name!r} called exit() before the episode's end.") from None
-    files = setup.inputs(entrant) | records.episode_files(header, world, episode, _TENSORBOARD_POINTS)
+    files = setup.inputs(entrant) | episode_record.episode_files(header, world, episode, _TENSORBOARD_POINTS)
     title = f"{plots.label(entrant.name, 40)} on {plots.label(world.scenario.name, 40)}, seed {seed}"
     with progress_bar("Drawing"), plots.house_style():
         ending = f": {episode.failure}" if episode.failure else ""
@@ -119,7 +122,7 @@ def _record_episode(setup: "Setup", entrant: "Entrant", header: dict[str, Any]) 
 
 def _parse_settings(pairs: list[str]) -> dict[str, Any]:
     """Values as JSON reads them, or else as text."""
-    from feedergym.envs.grid.errors import InputError
+    from feedergym.envs.errors import InputError
 
     settings: dict[str, Any] = {}
     for pair in pairs:

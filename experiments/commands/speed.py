@@ -15,8 +15,8 @@ def speed(
     """Measure environment steps a second, as ratios to a bare OpenDSS loop. Run it on an idle machine."""
     import itertools
 
+    from feedergym.experiments.records.atomic_files import markdown_text, write_atomically
     from feedergym.experiments.speed import table
-    from feedergym.experiments.storage import markdown_text, write_atomically
     from feedergym.experiments.terminal import progress_bar, say, show_table
 
     repeats, done = 1 if quick else 5, itertools.count(1)

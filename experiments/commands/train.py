@@ -13,7 +13,7 @@ from feedergym.experiments.commands import options
 from feedergym.experiments.commands.options import Split
 
 if TYPE_CHECKING:
-    from feedergym.experiments.training import Run
+    from feedergym.experiments.training.training_run import Run
 
 _OWN_OPTIONS = ("algo", "seed", "timesteps", "centralised", "reference", "warm_start")
 
@@ -79,12 +79,12 @@ def train(
         require_training_extra()
     from feedergym.baselines.recipe import Recipe
     from feedergym.controllers import make_controller
-    from feedergym.envs.grid.errors import InputError
+    from feedergym.envs.errors import InputError
     from feedergym.envs.scenarios.world import build_world
-    from feedergym.experiments import storage
-    from feedergym.experiments.policies import REFERENCE
+    from feedergym.experiments.episodes.find_controller import REFERENCE
+    from feedergym.experiments.records import atomic_files
     from feedergym.experiments.terminal import progress_bar
-    from feedergym.experiments.training import Run
+    from feedergym.experiments.training.training_run import Run
 
     if reference is not None and not residual:
         raise InputError("--reference names the controller that --residual corrects. Add --residual.")
@@ -127,7 +127,7 @@ def train(
     }
     with contextlib.ExitStack() as locks:
         for folder in dict.fromkeys([out, *runs]):
-            locks.enter_context(storage.exclusive(folder))
+            locks.enter_context(atomic_files.exclusive(folder))
         _carry_out(runs, out, jobs, scheduler)
 
 
@@ -135,7 +135,7 @@ def _settings(changes: list[str]) -> dict[str, Any]:
     """``KEY=VALUE`` pairs, whose values are read as in a TOML file, or else as text."""
     import tomllib
 
-    from feedergym.envs.grid.errors import InputError
+    from feedergym.envs.errors import InputError
 
     settings = {}
     for change in changes:
@@ -152,24 +152,24 @@ def _settings(changes: list[str]) -> dict[str, Any]:
 
 
 def _carry_out(runs: dict[Path, "Run"], out: Path, processes: int | None, scheduler: str | None) -> None:
-    from feedergym.experiments import training
     from feedergym.experiments.terminal import progress_bar, say
+    from feedergym.experiments.training import training_run
 
     waiting = {}
     for folder, run in runs.items():
         record = run.record_in(folder)
-        if record.get("finished") and (folder / training.POLICY_FILE).exists():
+        if record.get("finished") and (folder / training_run.POLICY_FILE).exists():
             say(f"{folder} is already trained, and is kept.")
             continue
         waiting[folder] = run
-        if record.get("chosen") and (folder / training.CHECKPOINT_FILE).exists():
+        if record.get("chosen") and (folder / training_run.CHECKPOINT_FILE).exists():
             say(f"Resuming {folder} from {record['history'][-1]['timesteps']:,} timesteps.")
     failures = {}
     if waiting:
         total = sum(run.recipe.timesteps for run in waiting.values())
         with progress_bar("Timesteps", total) as show:
             if len(runs) == 1 and scheduler is None:
-                training.train(waiting[out], out, show)
+                training_run.train(waiting[out], out, show)
             else:
                 failures = _in_parallel(waiting, processes, scheduler, show)
             if not failures:
@@ -190,9 +190,9 @@ def _in_parallel(
     """Train in other processes, and return the message of each run that failed."""
     import threading
 
-    from feedergym.experiments import training
-    from feedergym.experiments.storage import write_atomically
-    from feedergym.experiments.workers import Failure, run_jobs
+    from feedergym.experiments.benchmark.workers import Failure, run_jobs
+    from feedergym.experiments.records.atomic_files import write_atomically
+    from feedergym.experiments.training import training_run
 
     def watch() -> None:
         while not over.wait(1):
@@ -200,16 +200,16 @@ def _in_parallel(
             show(sum(history[-1]["timesteps"] for history in histories if history))
 
     def resumable(folder: Path) -> dict[str, bytes]:
-        paths = training.RECORD_FILE, training.CHECKPOINT_FILE
+        paths = training_run.RECORD_FILE, training_run.CHECKPOINT_FILE
         return {path: (folder / path).read_bytes() for path in paths if (folder / path).exists()}
 
     if scheduler is None:
         results = run_jobs(
-            training.train, [(run, folder.resolve()) for folder, run in runs.items()], processes
+            training_run.train, [(run, folder.resolve()) for folder, run in runs.items()], processes
         )
     else:
         jobs = [(run, resumable(folder)) for folder, run in runs.items()]
-        results = run_jobs(training.train_elsewhere, jobs, scheduler=scheduler)
+        results = run_jobs(training_run.train_elsewhere, jobs, scheduler=scheduler)
     failures, over = {}, threading.Event()
     threading.Thread(target=watch, daemon=True).start()
     try:
@@ -221,7 +221,7 @@ def _in_parallel(
                 for old in folder.glob("tensorboard/*/events.out.tfevents.*"):
                     old.unlink()
                 # The record goes last, since it is what says that the run is finished.
-                for path in sorted(result, key=lambda path: path == training.RECORD_FILE):
+                for path in sorted(result, key=lambda path: path == training_run.RECORD_FILE):
                     write_atomically(folder / path, result[path])
     finally:
         over.set()

@@ -10,8 +10,8 @@ from contextlib import closing
 import numpy as np
 from matplotlib.figure import Figure
 
-from feedergym.envs.grid import context
-from feedergym.envs.grid.errors import PowerFlowError
+from feedergym.envs.errors import PowerFlowError
+from feedergym.envs.grid.opendss import context
 from feedergym.envs.grid.script import Script
 from feedergym.envs.scenarios import Scenario
 from feedergym.envs.single import VoltageControlEnv

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from feedergym.experiments.storage import csv_text, write_atomically
+from feedergym.experiments.records.atomic_files import csv_text, write_atomically
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -52,7 +52,7 @@ class Findings:
 
     def write(self, folder: Path) -> None:
         """Write each figure as PNG and PDF, and each table as CSV."""
-        from feedergym.experiments.plots import image
+        from feedergym.experiments.reporting.plots import image
 
         for name, columns in self.tables.items():
             cells = [_cells(column) for column in np.broadcast_arrays(*columns.values())]

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from feedergym.envs.arrays import Floats, Ints, Mask
 from feedergym.envs.comms.inference import infer, interpolation
-from feedergym.envs.grid.arrays import Floats, Ints, Mask
 from feedergym.envs.grid.network import Network
 from feedergym.envs.scenarios import load_scenario
 from feedergym.envs.scenarios.world import World, build_world

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from feedergym.envs.grid.arrays import Complexes, Floats, Ints
+from feedergym.envs.arrays import Complexes, Floats, Ints
 from feedergym.envs.grid.branch_model import BranchModel
 from feedergym.envs.grid.engine import Circuit
-from feedergym.envs.grid.feeder import load_feeder
+from feedergym.envs.grid.extraction.feeder import load_feeder
 from feedergym.envs.grid.network import Inverters
 from feedergym.envs.grid.script import Script
 from feedergym.envs.grid.sensitivity import Sensitivity

@@ -11,7 +11,7 @@ from feedergym.envs.scenarios.world import World
 from feedergym.experiments.paper import cost
 from feedergym.experiments.paper.findings import Claim, Findings, stacked
 from feedergym.experiments.paper.step_test import StepTest, agent_clusters, step_test
-from feedergym.experiments.plots import HIGH
+from feedergym.experiments.reporting.plots import HIGH
 
 _SIZE = {"nodes": 108_848, "buses": 53_011, "kW": 124_000, "kvar": 47_300}
 _COUNTS = {"feeders": 12, "PVs": 42_146, "clusters": 268}

@@ -5,10 +5,10 @@ from contextlib import closing, contextmanager
 
 import numpy as np
 
-from feedergym.envs.grid.arrays import Floats
+from feedergym.envs.arrays import Floats
+from feedergym.envs.errors import PowerFlowError
 from feedergym.envs.grid.engine import Circuit
-from feedergym.envs.grid.errors import PowerFlowError
-from feedergym.envs.grid.opendss_engine import OpenDSSEngine
+from feedergym.envs.grid.engines.reference.engine import OpenDSSEngine
 
 _TOLERANCE_PU = 1e-9  # Fine enough to differentiate.
 

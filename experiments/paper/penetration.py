@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from feedergym.envs.grid.errors import PowerFlowError
+from feedergym.envs.errors import PowerFlowError
 from feedergym.envs.scenarios import Scenario, load_scenario
 from feedergym.envs.scenarios.world import World
 from feedergym.envs.single import VoltageControlEnv
 from feedergym.experiments.paper.findings import Claim, Columns, Findings, stacked
 from feedergym.experiments.paper.maps import draw_lines
 from feedergym.experiments.paper.step_test import step_test
-from feedergym.experiments.plots import HIGH, LOW
+from feedergym.experiments.reporting.plots import HIGH, LOW
 
 _MOVED_KM, _WORSE_PU = 1.0, 0.005
 

@@ -5,12 +5,12 @@ import importlib
 from collections.abc import Sequence
 from pathlib import Path
 
+from feedergym.envs.errors import InputError
 from feedergym.envs.grid import datasets
-from feedergym.envs.grid.errors import InputError
 from feedergym.experiments.paper import EXPERIMENTS
 from feedergym.experiments.paper.findings import HEADINGS, markdown
-from feedergym.experiments.plots import house_style
-from feedergym.experiments.storage import csv_text, write_atomically
+from feedergym.experiments.records.atomic_files import csv_text, write_atomically
+from feedergym.experiments.reporting.plots import house_style
 
 Rows = list[tuple[str, ...]]
 SKIPPED = "skipped"

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from feedergym.envs.grid.arrays import Floats, Ints
+from feedergym.envs.arrays import Floats, Ints
 from feedergym.envs.grid.datasets import feeder_script
 from feedergym.envs.scenarios import load_scenario
 from feedergym.envs.scenarios.world import build_world

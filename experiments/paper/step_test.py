@@ -8,13 +8,13 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from feedergym.controllers import make_controller
-from feedergym.envs.grid.arrays import Floats, Ints, Mask
+from feedergym.envs.arrays import Floats, Ints, Mask
 from feedergym.envs.scenarios.world import World
 from feedergym.envs.single import VoltageControlEnv
-from feedergym.experiments import plots
+from feedergym.experiments.episodes.trajectory import Trajectory
 from feedergym.experiments.paper.findings import Columns
+from feedergym.experiments.reporting import plots
 from feedergym.experiments.runner import run_episode
-from feedergym.experiments.trajectory import Trajectory
 
 STEADY_SHARE = 0.1
 """The last part of an episode, throughout which a result must stand."""

@@ -6,7 +6,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from feedergym.envs.grid import context
+from feedergym.envs.grid.opendss import context
 from feedergym.envs.scenarios.world import World
 from feedergym.experiments.speed.timing import Workload
 

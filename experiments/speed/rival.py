@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from feedergym.envs.grid.arrays import Floats, Ints
-from feedergym.envs.grid.batched.engine import BatchedEngine
+from feedergym.envs.arrays import Floats, Ints
 from feedergym.envs.grid.engine import Circuit
-from feedergym.envs.grid.feeder import load_feeder
+from feedergym.envs.grid.engines.batched.engine import BatchedEngine
+from feedergym.envs.grid.extraction.feeder import load_feeder
+from feedergym.envs.grid.extraction.ports import ports_at
 from feedergym.envs.grid.network import Inverters
-from feedergym.envs.grid.ports import ports_at
 from feedergym.envs.grid.script import Script
 from feedergym.experiments.speed.timing import Workload
 

@@ -13,7 +13,7 @@ from feedergym.controllers import make_controller
 from feedergym.envs import InputError
 from feedergym.envs.scenarios import load_scenario
 from feedergym.envs.scenarios.world import build_world
-from feedergym.experiments.evaluation import evaluate, mean_of
+from feedergym.experiments.episodes.batch_evaluation import evaluate, mean_of
 
 ID = "feedergym/VoltageControl-v0"
 

@@ -4,9 +4,9 @@ from opendssdirect import dss as opendss
 from scipy.optimize import minimize
 
 from feedergym.baselines.oracle import Oracle, optimum
-from feedergym.baselines.oracle_flow import Derivatives, Flow
+from feedergym.baselines.oracle.flow import Derivatives, Flow
 from feedergym.controllers import make_controller
-from feedergym.envs.grid.errors import InputError
+from feedergym.envs.errors import InputError
 from feedergym.envs.single import VoltageControlEnv
 
 FEEDER = """New Circuit.weak basekv=12.47 pu=1.02 MVAsc3=200 MVAsc1=200

@@ -4,18 +4,18 @@ from functools import partial
 import numpy as np
 import pytest
 
-from feedergym.baselines.credit import Credit
 from feedergym.baselines.recipe import Recipe
+from feedergym.baselines.training.difference_reward import Credit
 from feedergym.controllers import make_controller
 from feedergym.envs.scenarios import load_scenario
 from feedergym.envs.scenarios.world import build_world
 from feedergym.envs.vector import VoltageControlVectorEnv
-from feedergym.experiments.evaluation import evaluate, mean_of
+from feedergym.experiments.episodes.batch_evaluation import evaluate, mean_of
 
 
 @pytest.fixture(scope="module")
 def trainer(training_extra):
-    from feedergym.baselines.training import Trainer
+    from feedergym.baselines.training.trainer import Trainer
 
     world = build_world(load_scenario("suburb"))
     return lambda **settings: closing(Trainer([world], Recipe.of(**settings)))

@@ -3,8 +3,8 @@ import pytest
 from opendssdirect import dss as opendss
 
 from feedergym.controllers import make_controller
+from feedergym.envs.errors import InputError
 from feedergym.envs.features import COLUMN, FEATURES
-from feedergym.envs.grid.errors import InputError
 from feedergym.envs.scenarios import load_scenario
 from feedergym.envs.single import VoltageControlEnv
 

@@ -14,7 +14,7 @@ from feedergym.controllers import make_controller
 from feedergym.controllers.paper import AsPrinted, Coordinated
 from feedergym.controllers.registry import setting_of
 from feedergym.controllers.view import View
-from feedergym.envs.grid import context
+from feedergym.envs.grid.opendss import context
 from feedergym.envs.grid.script import Script
 from feedergym.envs.scenarios import load_scenario
 from feedergym.envs.single import VoltageControlEnv

@@ -5,7 +5,7 @@ import pytest
 from gymnasium.utils.env_checker import data_equivalence
 
 from feedergym.envs import InputError, PowerFlowError, parallel_env
-from feedergym.envs.grid import context
+from feedergym.envs.grid.opendss import context
 from feedergym.envs.single import VoltageControlEnv
 from feedergym.envs.vector import VoltageControlVectorEnv
 

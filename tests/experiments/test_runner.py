@@ -7,8 +7,8 @@ from feedergym.envs import InputError
 from feedergym.envs.scenarios import load_scenario
 from feedergym.envs.scenarios.world import build_world
 from feedergym.envs.single import VoltageControlEnv
-from feedergym.experiments import trajectory
-from feedergym.experiments.policies import find_controller
+from feedergym.experiments.episodes import trajectory
+from feedergym.experiments.episodes.find_controller import find_controller
 from feedergym.experiments.runner import run_episode
 
 
@@ -53,7 +53,7 @@ def test_a_pickled_controller_carries_the_files_that_it_imports(world, project, 
     pickled = pickle.dumps(find_controller("mine:steady"))
     (project / "mine.py").unlink()
     (project / "gains.py").write_text("CURTAILMENT = 0.9\n")
-    monkeypatch.setattr("feedergym.experiments.user_code._modules", {})
+    monkeypatch.setattr("feedergym.experiments.episodes.user_code._modules", {})
     assert run_episode(world, pickle.loads(pickled)).metrics["final_curtailment"] == pytest.approx(0.25)
 
 

@@ -12,7 +12,7 @@ import pytest
 
 from feedergym.baselines.learned import load_policy
 from feedergym.envs.single import VoltageControlEnv
-from feedergym.experiments.records import package_versions
+from feedergym.experiments.records.episode_record import package_versions
 from feedergym.experiments.runner import run_episode
 
 

@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from feedergym.envs.grid.arrays import Floats, Floats32
+from feedergym.envs.arrays import Floats, Floats32
 
 CELLS = 512
 CELL_M = 50.0

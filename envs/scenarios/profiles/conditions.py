@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from feedergym.envs.compiled.calls import Bound
-from feedergym.envs.grid.arrays import Floats, Mask
-from feedergym.envs.grid.errors import InputError
+from feedergym.envs.arrays import Floats, Mask
+from feedergym.envs.compiled.bound_kernel import Bound
+from feedergym.envs.errors import InputError
 from feedergym.envs.grid.network import Inverters, Network
 from feedergym.envs.scenarios.profiles import kernel
+from feedergym.envs.scenarios.profiles.clock import DAY_S, HOUR_S
 from feedergym.envs.scenarios.profiles.clouds import CELLS
 from feedergym.envs.scenarios.profiles.demand import days_covering, demand_tables
-from feedergym.envs.scenarios.profiles.series import DAY_S, HOUR_S
 from feedergym.envs.scenarios.profiles.settings import Demand, Sun
 from feedergym.envs.scenarios.profiles.sun import sun_tables
 from feedergym.envs.scenarios.profiles.windows import SPLITS, Split, owners, possible_starts, split_starts

@@ -9,17 +9,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from feedergym.envs.grid.arrays import Floats, Floats32, Ints
-from feedergym.envs.grid.errors import InputError
+from feedergym.envs.arrays import Floats, Floats32, Ints
+from feedergym.envs.errors import InputError
 from feedergym.envs.grid.network import Loads
-from feedergym.envs.scenarios.profiles.series import (
-    DAY_S,
-    HOUR_S,
-    Series,
-    moving_mean,
-    own_series,
-    public_values,
-)
+from feedergym.envs.scenarios.profiles.clock import DAY_S, HOUR_S
+from feedergym.envs.scenarios.profiles.series import Series, moving_mean, own_series, public_values
 from feedergym.envs.scenarios.profiles.settings import Demand
 from feedergym.envs.scenarios.profiles.windows import SPLITS, Split, owners
 

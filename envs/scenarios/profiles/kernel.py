@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from feedergym.envs.arrays import Floats, Floats32, Ints, Mask
 from feedergym.envs.compiled.kernels import inlined, kernel
-from feedergym.envs.grid.arrays import Floats, Floats32, Ints, Mask
 from feedergym.envs.scenarios.profiles.clouds import CELL_M, CELLS
 from feedergym.envs.scenarios.profiles.demand import OWN_INTERVAL_S
 

@@ -2,17 +2,16 @@
 
 import hashlib
 from dataclasses import dataclass
-from datetime import date, datetime, time
+from datetime import date
 from pathlib import Path
 
 import numpy as np
 
-from feedergym.envs.grid.arrays import Floats
-from feedergym.envs.grid.errors import InputError
+from feedergym.envs.arrays import Floats
+from feedergym.envs.errors import InputError
+from feedergym.envs.moved import forwarding
+from feedergym.envs.scenarios.profiles.clock import DAY_S, parse_first_time
 from feedergym.envs.scenarios.profiles.settings import SeriesSettings
-
-HOUR_S = 3600.0
-DAY_S = 86400.0
 
 
 @dataclass(frozen=True)
@@ -42,21 +41,6 @@ class Series:
                 f"{self.name} covers {self.span_s:g} s, but an episode lasts {duration_s:g} s: "
                 "shorten the episode or give a longer series"
             )
-
-
-def parse_first_time(text: str | None) -> tuple[float | None, date | None]:
-    """Seconds since midnight and date, as far as an ISO 8601 time or timestamp gives them."""
-    if text is None:
-        return None, None
-    try:
-        if "-" in text:
-            moment = datetime.fromisoformat(text)
-            clock, day = moment.time(), moment.date()
-        else:
-            clock, day = time.fromisoformat(text.zfill(5)), None
-    except ValueError:
-        raise InputError(f'first_time "{text}" is not a time: write 06:00 or 2024-06-01T06:00') from None
-    return clock.hour * HOUR_S + clock.minute * 60 + clock.second + clock.microsecond / 1e6, day
 
 
 def own_series(settings: SeriesSettings, section: str) -> Series:
@@ -92,3 +76,6 @@ def moving_mean(values: Floats, count: float, mode: str = "nearest") -> Floats:
     from scipy.ndimage import uniform_filter1d
 
     return uniform_filter1d(values, 2 * int((count - 1) / 2) + 1, mode=mode) if count >= 3 else values
+
+
+__getattr__ = forwarding(__name__)

@@ -1,66 +1,19 @@
 """The ``[sun]`` and ``[demand]`` sections of a scenario."""
 
-from datetime import date, time
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, PositiveFloat, field_validator, model_validator
+from pydantic import Field, PositiveFloat, model_validator
 
-from feedergym.envs.settings import Settings
+from feedergym.envs.moved import forwarding
+from feedergym.envs.scenarios.profiles.reading.source import SeriesSource
 
-MAX_VALUES = 5_000_000
 Hour = Annotated[float, Field(ge=0, le=24)]
 _READING = ("file", "column", "decimal", "date_order", "encoding", "timezone", "max_gap_s")
 
 
-class SeriesSettings(Settings):
-    """Where a user's own series comes from, with ``source = "file"``."""
-
-    source: str
-    file: str | None = None
-    """A CSV file, relative to the scenario file."""
-    column: str | Annotated[int, Field(ge=1)] | None = None
-    """Heading or number (from 1) of the column of values, where the file has several."""
-    decimal: Literal[".", ","] | None = None
-    """The decimal mark, where the file leaves it in doubt."""
-    date_order: Literal["dmy", "mdy", "ymd"] | None = None
-    """The order of day, month and year, where the file leaves it in doubt."""
-    encoding: str | None = None
-    """The file's code page, such as ``cp1251``, where it is not Unicode."""
-    timezone: str | None = None
-    """The site's zone, such as ``Europe/Berlin``, for clock changes and for timestamps in UTC."""
-    max_gap_s: PositiveFloat | None = None
-    """The longest run of missing values to interpolate. Default: four values."""
-    values: tuple[float, ...] | None = Field(None, min_length=2, max_length=MAX_VALUES, repr=False)
-    """The series itself, in place of `file`."""
-    interval_s: PositiveFloat | None = None
-    """Time between values, where there is no time column."""
-    first_time: str | None = None
-    """Local time of the first value, ``06:00`` or ``2024-06-01T06:00``. It overrides the file's."""
-    base: PositiveFloat | Literal["peak", "mean"] = "peak"
-    """The value that stands for 1 per unit, in the series' own unit; or its peak or mean."""
-
-    @field_validator("file", "first_time", mode="before")
-    @classmethod
-    def _as_text(cls, value: Any) -> Any:
-        if isinstance(value, date | time):
-            return value.isoformat()
-        return str(value) if isinstance(value, Path) else value
-
-    @model_validator(mode="after")
-    def _check_series(self) -> Self:
-        from feedergym.envs.scenarios.profiles.series import parse_first_time
-
-        if self.source != "file":
-            for name, field in SeriesSettings.model_fields.items():
-                if name != "source" and getattr(self, name) != field.default:
-                    raise ValueError(f'{name} has no effect on source "{self.source}": set source = "file"')
-        elif (self.file is None) == (self.values is None):
-            raise ValueError('source "file" needs either file or values, and not both')
-        elif self.values is not None and self.interval_s is None:
-            raise ValueError("values needs interval_s, the time between them")
-        parse_first_time(self.first_time)
-        return self
+class SeriesSettings(SeriesSource):
+    """A section whose series may be in a file."""
 
     def embedded(self, folder: Path) -> Self:
         """Equivalent settings that hold the series itself, so that they work where the file is absent.
@@ -70,7 +23,7 @@ class SeriesSettings(Settings):
         """
         if self.file is None:
             return self
-        from feedergym.envs.scenarios.profiles.csv_series import read_series
+        from feedergym.envs.scenarios.profiles.reading.csv_series import read_series
 
         values, interval_s, first_time = read_series(Path(folder) / Path(self.file).expanduser(), self)
         inline = {"values": tuple(values.tolist()), "interval_s": interval_s, "first_time": first_time}
@@ -126,3 +79,6 @@ class Demand(SeriesSettings):
     """From 10:00 to 15:00, generated and public loads total ``scale * (1 ± spread)``."""
     diversity: float = Field(0.5, ge=0, le=1)
     """At 0 all loads move together; at 1 a single house follows its own variation in full."""
+
+
+__getattr__ = forwarding(__name__)

@@ -5,17 +5,11 @@ from datetime import date
 
 import numpy as np
 
-from feedergym.envs.grid.arrays import Floats, Floats32
-from feedergym.envs.grid.errors import InputError
+from feedergym.envs.arrays import Floats, Floats32
+from feedergym.envs.errors import InputError
 from feedergym.envs.scenarios.profiles import clouds, weather
-from feedergym.envs.scenarios.profiles.series import (
-    DAY_S,
-    HOUR_S,
-    Series,
-    moving_mean,
-    own_series,
-    public_values,
-)
+from feedergym.envs.scenarios.profiles.clock import DAY_S, HOUR_S
+from feedergym.envs.scenarios.profiles.series import Series, moving_mean, own_series, public_values
 from feedergym.envs.scenarios.profiles.settings import Sun
 from feedergym.envs.scenarios.profiles.windows import SPLITS, Split, possible_starts, split_starts
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from feedergym.envs.grid.arrays import Floats
+from feedergym.envs.arrays import Floats
 
 INTERVAL_S = 600.0
 YEAR = 2023

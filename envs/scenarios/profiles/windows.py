@@ -6,9 +6,10 @@ from typing import Literal
 
 import numpy as np
 
-from feedergym.envs.grid.arrays import Floats, Ints
-from feedergym.envs.grid.errors import InputError
-from feedergym.envs.scenarios.profiles.series import DAY_S, HOUR_S, Series
+from feedergym.envs.arrays import Floats, Ints
+from feedergym.envs.errors import InputError
+from feedergym.envs.scenarios.profiles.clock import DAY_S, HOUR_S
+from feedergym.envs.scenarios.profiles.series import Series
 
 Split = Literal["train", "validation", "test"]
 SPLITS: tuple[Split, ...] = ("train", "validation", "test")

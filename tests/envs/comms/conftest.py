@@ -4,7 +4,7 @@ import pytest
 from feedergym.envs import COLUMN
 from feedergym.envs.comms.layer import Layer
 from feedergym.envs.inverters import new_fleet
-from feedergym.envs.observation import Observer
+from feedergym.envs.observation.observer import Observer
 
 
 class Bench:

@@ -2,6 +2,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 CALLEE = """
 from typing import NamedTuple
 from feedergym.envs.compiled.kernels import inlined
@@ -16,7 +18,7 @@ def scaled(argument):
     return {factor} * argument.value
 """
 CALLER = """
-from feedergym.callee import ARGUMENT, scaled
+{imports}
 from feedergym.envs.compiled.kernels import kernel
 
 @kernel
@@ -27,10 +29,21 @@ print(plus_one(ARGUMENT), sum(plus_one.stats.cache_hits.values()))
 """
 
 
-def test_a_kernel_is_cached_until_what_it_calls_changes(tmp_path):
+@pytest.mark.parametrize(
+    "imports",
+    [
+        "from feedergym.callee import ARGUMENT, scaled",
+        "from .callee import (\n    ARGUMENT,\n    scaled,\n)",
+        "from feedergym.middle import ARGUMENT, times as scaled",
+        "import feedergym.callee as callee\nARGUMENT, scaled = callee.ARGUMENT, callee.scaled",
+    ],
+    ids=["direct", "relative", "re-exported", "module"],
+)
+def test_a_kernel_is_cached_until_what_it_calls_changes(imports, tmp_path):
     package = tmp_path / "feedergym"
     package.mkdir()
-    (package / "caller.py").write_text(CALLER)
+    (package / "caller.py").write_text(CALLER.format(imports=imports))
+    (package / "middle.py").write_text("from feedergym.callee import ARGUMENT, scaled as times")
 
     def run(name, factor):
         (package / "callee.py").write_text(CALLEE.format(name=name, factor=factor))

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from feedergym.envs.grid import context
 from feedergym.envs.grid.engine import Circuit
-from feedergym.envs.grid.feeder import load_feeder
+from feedergym.envs.grid.extraction.feeder import load_feeder
 from feedergym.envs.grid.network import GROUND, Inverters, Ports
+from feedergym.envs.grid.opendss import context
 from feedergym.envs.grid.script import Script
 
 

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from feedergym.envs.errors import InputError, PowerFlowError
 from feedergym.envs.grid.branch_model import BranchModel
-from feedergym.envs.grid.errors import InputError, PowerFlowError
 
 SIZE = 30
 SOURCE_PU = 1.03

@@ -6,8 +6,9 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 import pooch
 import pytest
 
-from feedergym.envs.grid import context, datasets
-from feedergym.envs.grid.errors import FeederError
+from feedergym.envs.errors import FeederError
+from feedergym.envs.grid import datasets
+from feedergym.envs.grid.opendss import context
 
 NODES = {
     "ieee13": 41,

@@ -3,11 +3,11 @@ import pickle
 import numpy as np
 import pytest
 
-from feedergym.envs.grid import context
 from feedergym.envs.grid.datasets import FEEDERS, feeder_script
-from feedergym.envs.grid.feeder import load_feeder
+from feedergym.envs.grid.extraction.feeder import load_feeder
+from feedergym.envs.grid.extraction.ports import ports_at
 from feedergym.envs.grid.network import GROUND, judged_voltage_pu
-from feedergym.envs.grid.ports import ports_at
+from feedergym.envs.grid.opendss import context
 from feedergym.envs.grid.script import Script
 from feedergym.envs.grid.sensitivity import Sensitivity
 

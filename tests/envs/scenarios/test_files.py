@@ -6,10 +6,10 @@ from pathlib import Path
 
 import pytest
 
-from feedergym.envs.grid.errors import InputError
+from feedergym.envs.errors import InputError
 from feedergym.envs.scenarios import load_scenario, scenario_toml
 from feedergym.envs.scenarios.world import build_world
-from feedergym.experiments.events import flattened
+from feedergym.experiments.records.tensorboard import flattened
 from feedergym.experiments.runner import run_episode
 
 STORED = Path(__file__).parent / "stored"

@@ -6,7 +6,7 @@ import numpy as np
 import opendssdirect
 import pytest
 
-from feedergym.envs.grid.errors import InputError
+from feedergym.envs.errors import InputError
 from feedergym.envs.scenarios import load_scenario
 from feedergym.envs.scenarios.world import build_world
 from feedergym.envs.single import VoltageControlEnv

@@ -4,9 +4,9 @@ import re
 import tomllib
 from pathlib import Path
 
-from feedergym.envs import sizes
+from feedergym.envs import size_limits
 from feedergym.envs.scenarios import Scenario
-from feedergym.envs.scenarios.validation import scenario_keys
+from feedergym.envs.scenarios.scenario import scenario_keys
 from feedergym.envs.scenarios.variants import VARIANTS
 
 PAGE = (Path(__file__).parents[3] / "docs/scenarios.md").read_text(encoding="utf-8")
@@ -50,6 +50,6 @@ def test_the_defaults_are_the_real_ones():
 
 def test_every_variant_and_size_limit_is_listed():
     assert all(f"| `+{name}` |" in PAGE for name in VARIANTS)
-    for name, limit in vars(sizes).items():
+    for name, limit in vars(size_limits).items():
         if name.startswith("MAX_"):
             assert (f"{limit >> 20:,} MiB" if name.endswith("BYTES") else f"| {limit:,} |") in PAGE, name

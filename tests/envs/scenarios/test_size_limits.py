@@ -2,10 +2,11 @@
 
 import pytest
 
-from feedergym.envs import sizes
-from feedergym.envs.grid import census, datasets
-from feedergym.envs.grid.errors import InputError
-from feedergym.envs.grid.feeder import load_feeder
+from feedergym.envs import size_limits
+from feedergym.envs.errors import InputError
+from feedergym.envs.grid import datasets
+from feedergym.envs.grid.extraction.feeder import load_feeder
+from feedergym.envs.grid.parsing import size_estimate
 from feedergym.envs.scenarios import world
 from feedergym.envs.single import VoltageControlEnv
 from feedergym.envs.vector import VoltageControlVectorEnv
@@ -32,7 +33,7 @@ def test_nodes_and_agents(trunk, no_compiling, monkeypatch):
     monkeypatch.setattr(world, "MAX_AGENTS", 10)
     with pytest.raises(InputError, match="30 agents"):
         VoltageControlEnv(trunk(*(f"New PVSystem.p{k} bus1=c kv=12.47" for k in range(30))))
-    for module in sizes, world:
+    for module in size_limits, world:
         monkeypatch.setattr(module, "MAX_NODES", 3000)
     with pytest.raises(InputError, match="3,015 nodes"):
         VoltageControlEnv(trunk(*CHAIN))
@@ -54,4 +55,4 @@ def test_delay_buffers():
 def test_nodes_are_counted_from_the_script(public_data, name):
     script = datasets.feeder_script(name)
     nodes = len(load_feeder(script).network.nodes)
-    assert census.named_nodes(script) == pytest.approx(nodes, rel=0.1)
+    assert size_estimate.named_nodes(script) == pytest.approx(nodes, rel=0.1)

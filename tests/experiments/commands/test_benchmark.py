@@ -12,16 +12,17 @@ from typer.testing import CliRunner
 
 from feedergym.envs import InputError
 from feedergym.envs.scenarios import load_scenario
-from feedergym.experiments import benchmark, plots, workers
+from feedergym.experiments.benchmark import schedule, workers
+from feedergym.experiments.benchmark.leaderboard import Results
 from feedergym.experiments.cli import app
-from feedergym.experiments.leaderboard import Results
-from feedergym.experiments.policies import built_in_controllers, find_controller
+from feedergym.experiments.episodes.find_controller import built_in_controllers, find_controller
+from feedergym.experiments.reporting import plots
 
 
 @pytest.fixture
 def quick(monkeypatch):
     """Cells run in this process, and figures are not rendered."""
-    monkeypatch.setattr(benchmark, "run_jobs", lambda function, jobs, *_: workers.run_jobs(function, jobs, 0))
+    monkeypatch.setattr(schedule, "run_jobs", lambda function, jobs, *_: workers.run_jobs(function, jobs, 0))
     monkeypatch.setattr(plots, "image", lambda figure, kind="png": b"")
 
 
@@ -30,7 +31,7 @@ def finished(folder):
 
 
 def plan_of(controllers, seeds):
-    plan = benchmark.Plan([find_controller(name) for name in controllers], range(seeds), "test")
+    plan = schedule.Schedule([find_controller(name) for name in controllers], range(seeds), "test")
     plan.add(load_scenario("lane.toml", split="test"))
     return plan
 
@@ -140,7 +141,7 @@ def test_sweeps_and_variants(project, feedergym, quick, read_rows):
     ],
 )
 def test_other_settings_are_refused(project, feedergym, options, edit, message):
-    benchmark.run_benchmark(project / "out", plan_of(["mine:steady"], 1), 0)
+    schedule.run_benchmark(project / "out", plan_of(["mine:steady"], 1), 0)
     before = finished(project / "out")
     if edit:
         (project / edit).write_text((project / edit).read_text() + "\n")
@@ -149,9 +150,9 @@ def test_other_settings_are_refused(project, feedergym, options, edit, message):
 
 
 def test_a_mended_controller_is_tried_again(project):
-    benchmark.run_benchmark(project / "out", plan_of(["mine:raises"], 1), 0)
+    schedule.run_benchmark(project / "out", plan_of(["mine:raises"], 1), 0)
     (project / "mine.py").write_text((project / "mine.py").read_text() + "raises = steady\n")
-    assert benchmark.run_benchmark(project / "out", plan_of(["mine:raises"], 1), 0) == 1
+    assert schedule.run_benchmark(project / "out", plan_of(["mine:raises"], 1), 0) == 1
     assert len(finished(project / "out")) == 1
     assert not list((project / "out").rglob("traceback.txt"))
 
@@ -196,7 +197,7 @@ def test_a_second_process_is_refused_and_a_killed_benchmark_resumes(project, fee
     assert 2 <= len(before) < 12
     feedergym(command)
     assert before.items() < finished(out).items()
-    benchmark.run_benchmark(project / "whole", plan_of(["mine:slow"], 12), 0)
+    schedule.run_benchmark(project / "whole", plan_of(["mine:slow"], 12), 0)
     assert table(out) == table(project / "whole")
 
 
@@ -230,7 +231,7 @@ def test_dask_equals_a_local_run_though_a_worker_is_killed(project, cluster):
 
     address, processes = cluster
     plan = plan_of(["coordinated", "mine:slow"], 6)
-    benchmark.run_benchmark(project / "local", plan, 0)
+    schedule.run_benchmark(project / "local", plan, 0)
     for name in "lane.dss", "lane.toml", "mine.py", "gains.py":
         (project / name).unlink()
     with Client(address, set_as_default=False) as client:
@@ -243,7 +244,7 @@ def test_dask_equals_a_local_run_though_a_worker_is_killed(project, cluster):
             assert processes[1].children()
             processes[1].kill()
 
-    assert benchmark.run_benchmark(project / "remote", plan, scheduler=address, progress=kill_midway) == 12
+    assert schedule.run_benchmark(project / "remote", plan, scheduler=address, progress=kill_midway) == 12
     assert table(project / "remote") == table(project / "local")
     assert not processes[2].children()
 
@@ -261,8 +262,10 @@ def test_the_demo_runs_twice_and_replaces_only_its_own_stale_results(project, fe
     before = finished(project / "out")
     feedergym("demo --out out")
     assert finished(project / "out") == before
-    monkeypatch.setattr("feedergym.experiments.records.source_digest", lambda: "edited")
-    monkeypatch.setattr("feedergym.experiments.policies.built_in_controllers", lambda: {"none": ""})
+    monkeypatch.setattr("feedergym.experiments.records.episode_record.source_digest", lambda: "edited")
+    monkeypatch.setattr(
+        "feedergym.experiments.episodes.find_controller.built_in_controllers", lambda: {"none": ""}
+    )
     assert "Replacing the demo" in feedergym("demo --out out")
     assert len(finished(project / "out")) == 1
 

@@ -4,9 +4,9 @@ import pytest
 from typer.testing import CliRunner
 
 from feedergym.baselines.learned import load_policy
+from feedergym.experiments.benchmark.leaderboard import FAIRNESS
 from feedergym.experiments.cli import app
-from feedergym.experiments.leaderboard import FAIRNESS
-from feedergym.experiments.seed_study import interval
+from feedergym.experiments.training.seed_study import interval
 
 
 def test_the_interval_is_students():

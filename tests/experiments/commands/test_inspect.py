@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 from feedergym.envs.scenarios import load_scenario
 from feedergym.envs.scenarios.world import build_world
 from feedergym.experiments.cli import app
-from feedergym.experiments.scenario_template import commented_toml
+from feedergym.experiments.inspection.scenario_template import commented_toml
 
 MODELS = Path(__file__).parents[2] / "envs/scenarios/models"
 

@@ -13,8 +13,9 @@ from tensorboard.plugins.hparams import metadata
 from feedergym.baselines.encoding import Encoding
 from feedergym.baselines.learned import Policy
 from feedergym.envs.single import VoltageControlEnv
-from feedergym.experiments import plots, records
-from feedergym.experiments.policies import built_in_controllers
+from feedergym.experiments.episodes.find_controller import built_in_controllers
+from feedergym.experiments.records import episode_record
+from feedergym.experiments.reporting import plots
 from feedergym.experiments.runner import run_episode
 
 
@@ -59,7 +60,7 @@ def test_a_run_is_replaced_only_on_request(project, feedergym, no_pictures):
     assert "steps was 20, now 5" in feedergym("run lane.toml --steps 5 --out out", status=1)
     assert contents(project / "out") == before
     feedergym("run lane.toml --steps 5 --out out --overwrite")
-    assert records.read_record(project / "out").metrics["steps"] == 5
+    assert episode_record.read_record(project / "out").metrics["steps"] == 5
     assert not (project / "out" / "controller").exists()
 
 
@@ -180,6 +181,6 @@ def test_a_trained_policy_is_run_from_its_folder_and_kept_in_the_record(project,
     (project / "trained").mkdir()
     policy.save(project / "trained" / "policy.npz")
     feedergym("run lane.toml --controller trained --out out")
-    assert records.read_record(project / "out").metrics == run_episode(env, policy.controller).metrics
+    assert episode_record.read_record(project / "out").metrics == run_episode(env, policy.controller).metrics
     (project / "trained" / "policy.npz").unlink()
     assert "identical in 1 of 1" in feedergym("rerun out")

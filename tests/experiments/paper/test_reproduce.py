@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from typer.testing import CliRunner
 
-from feedergym.envs.grid.errors import InputError
+from feedergym.envs.errors import InputError
 from feedergym.envs.scenarios import load_scenario
 from feedergym.envs.scenarios.placement import worst_sites
 from feedergym.envs.scenarios.world import build_world

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from pydantic import ValidationError
 
-from feedergym.envs.grid.errors import InputError
+from feedergym.envs.errors import InputError
 from feedergym.envs.scenarios.profiles import Demand, Sun
 
 SPLITS = ("train", "validation", "test")

@@ -1,0 +1,5 @@
+"""Learning policies with Stable-Baselines3."""
+
+from feedergym.envs.moved import forwarding
+
+__getattr__ = forwarding(__name__)

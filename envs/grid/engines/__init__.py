@@ -1,0 +1,1 @@
+"""The power-flow engines. Each implements `feedergym.envs.grid.engine.Engine`."""

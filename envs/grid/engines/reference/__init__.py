@@ -1,0 +1,1 @@
+"""The reference engine, which steps OpenDSS itself."""

@@ -1,0 +1,1 @@
+"""Holding the OpenDSS library: isolated engines, safe in any thread."""

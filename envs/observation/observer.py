@@ -1,0 +1,85 @@
+"""Each agent's observation row, from its own state and what has been delivered to it."""
+
+import numpy as np
+
+from feedergym.envs.arrays import Floats, Floats32, Ints, Mask, indices
+from feedergym.envs.comms.layer import Layer
+from feedergym.envs.compiled import episode_blocks
+from feedergym.envs.compiled.bound_kernel import Bound
+from feedergym.envs.features import FEATURES, STEPS_PER_UNIT
+from feedergym.envs.inverters import Fleet
+from feedergym.envs.observation.kernel import FIXED, HIGH, LOW, AgentConstants, write_rows
+from feedergym.envs.observation.shared_impedance import source_paths
+from feedergym.envs.scenarios.world import World
+
+_REMEMBERED = 2**15  # Pairs of an agent and a node whose shared impedance is kept.
+
+
+def blank_rows(world: World) -> tuple[Floats32, Floats]:
+    """(agents, features) Rows with only the features that never change; and each node's (nodes, 2) rise."""
+    plan, inverters, limits = world.plan, world.inverters, world.scenario.limits
+    half_band = (limits.v_max_pu - limits.v_min_pu) / 2
+    agents, rating, idle = len(inverters), inverters.rating_kva, np.zeros(len(inverters))
+    change = world.sensitivity.voltage_change
+    rise = np.column_stack([change(inverters.ports, rating, idle), change(inverters.ports, idle, rating)])
+    rise /= half_band
+    terminals = plan.stations.nodes[:agents]
+    measured = (terminals >= 0)[:, :, None]
+
+    watched = np.flatnonzero(world.monitored)
+    group = plan.group[plan.stations.cluster]
+    peak = np.zeros((plan.group.max() + 1, 2))
+    np.maximum.at(peak, plan.group[plan.clusters.owner[world.network.nodes.bus[watched]]], rise[watched])
+    delay = np.zeros(len(peak))
+    np.maximum.at(delay, group[:agents], plan.routes.reach_steps[:agents])
+
+    rows = np.zeros((agents, len(FEATURES)), dtype=np.float32)
+    fixed = [
+        np.column_stack(world.sensitivity.own(inverters.ports)) * rating[:, None] / half_band,
+        (rise[terminals] * measured).sum(axis=1) / measured.sum(axis=1),
+        peak[group[:agents]],
+        delay[group[:agents]] / STEPS_PER_UNIT,
+    ]
+    rows[:, FIXED:] = np.clip(np.column_stack(fixed), LOW[FIXED:], HIGH[FIXED:])
+    return rows, np.clip(rise, LOW[FIXED], HIGH[FIXED])
+
+
+class Observer:
+    """Builds the observations of a batch. It is never given a true voltage."""
+
+    def __init__(self, world: World, layer: Layer, fleet: Fleet) -> None:
+        plan, limits, (batch, agents) = world.plan, world.scenario.limits, fleet.p_kw.shape
+        half_band, terminals = (limits.v_max_pu - limits.v_min_pu) / 2, plan.stations.nodes[:agents]
+        blank, rise = blank_rows(world)
+        self._rows = np.tile(blank, (batch + 1, 1, 1))
+        links = np.argsort(plan.links.receiver, kind="stable")
+        knowledge = AgentConstants(
+            middle_pu=limits.v_min_pu + half_band,
+            half_band_pu=half_band,
+            meter_steps=plan.watch.meter_steps,
+            link_start=indices(np.searchsorted(plan.links.receiver[links], np.arange(agents + 1))),
+            links=indices(links),
+            link_lag=plan.timing.steps_of(plan.links),
+            inside=plan.wiring.inside,
+            relays=np.logical_or.reduce(plan.routes.relays),
+            terminals=np.ascontiguousarray(terminals),
+            rating_kva=world.inverters.rating_kva,
+            node_rise=rise,
+            rerouting=plan.routes.rerouting,
+        )
+        paths = source_paths(world.network, terminals[terminals >= 0])
+        ways = 2 ** int(np.log2(np.clip(_REMEMBERED // agents, 1, 2 * len(rise))))
+        places = np.full((ways, 2, agents, 5), -1, dtype=np.float32)
+        self._observe = Bound(
+            write_rows, layer.lanes, knowledge, paths, layer.mail, layer.readings.metered_step,
+            layer.readings.false_offset_pu, fleet, places, episode_blocks.zeros(batch, agents, 4), self._rows,
+        )  # fmt: skip
+
+    @property
+    def rows(self) -> Floats32:
+        """(batch, agents, features)"""
+        return self._rows[:-1]
+
+    def observe(self, steps: Ints, episodes: Mask) -> None:
+        """Bring these episodes' rows up to date."""
+        self._observe(steps, episodes)

@@ -1,0 +1,1 @@
+"""A user's series, from the file that holds it."""

@@ -1,0 +1,84 @@
+"""What the Gymnasium, vector and PettingZoo faces share: worlds, spaces, seeds and checks of actions."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box
+
+from feedergym.envs.arrays import Floats
+from feedergym.envs.compiled.kernels import kernel
+from feedergym.envs.errors import InputError
+from feedergym.envs.observation.kernel import HIGH, LOW
+from feedergym.envs.scenarios.files import ScenarioLike, load_scenario
+from feedergym.envs.scenarios.world import World, build_world
+
+RENDER_MODES = ["rgb_array", "ansi"]
+
+
+def world_of(scenario: ScenarioLike | World, changes: dict[str, Any], environments: int = 1) -> World:
+    """The world that an environment's arguments describe."""
+    if isinstance(scenario, World):
+        return build_world(scenario.scenario.updated(**changes), environments) if changes else scenario
+    return build_world(load_scenario(scenario, **changes), environments)
+
+
+def checked_render_mode(render_mode: str | None) -> str | None:
+    """The mode, if it is one of ours."""
+    if render_mode not in (None, *RENDER_MODES):
+        raise InputError(f"There is no render_mode {render_mode!r}. Use one of {RENDER_MODES}.")
+    return render_mode
+
+
+def observation_box(*rows: int) -> Box[np.float32]:
+    """The space of one row, or of so many."""
+    return Box(np.tile(LOW, (*rows, 1)), np.tile(HIGH, (*rows, 1)), dtype=np.float32)
+
+
+def action_box(*rows: int) -> Box[np.float32]:
+    """The space of one agent's action, or of so many."""
+    return Box(-1.0, 1.0, (*rows, 2), dtype=np.float32)
+
+
+def state_box(world: World) -> Box[np.float32]:
+    """The space of `Simulation.state`."""
+    nodes, agents = int(world.monitored.sum()), len(world.inverters)
+    low, high = np.repeat([0, 0, -1], [nodes, 2 * agents, agents]), np.repeat([2, 1], [nodes, 3 * agents])
+    return Box(low.astype(np.float32), high.astype(np.float32), dtype=np.float32)
+
+
+def episode_seed(seed: int | None, generator: np.random.Generator) -> int:
+    """A given seed names its episode; without one, the environment's generator draws the next."""
+    return int(generator.integers(2**62)) if seed is None else seed
+
+
+def checked_actions(actions: Any, shape: tuple[int, ...], names: tuple[str, ...]) -> Floats:
+    """Actions as a finite array of this shape, whose last axes are (agents, 2)."""
+    try:
+        array = np.ascontiguousarray(actions, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"The action must be an array of numbers with shape {shape}, not {actions!r:.80}."
+        ) from None
+    if array.shape != shape:
+        raise InputError(
+            f"The action has shape {array.shape}, and must have shape {shape}: a row of "
+            "(reactive_utilisation, curtailment) for each agent."
+        )
+    array = array if array.flags.writeable else array.copy()  # Or numba compiles anew.
+    if not _finite(array.ravel()):
+        *episode, agent, part = place = tuple(np.argwhere(~np.isfinite(array))[0].tolist())
+        value = "NaN" if np.isnan(array[place]) else array[place]
+        raise InputError(
+            f"The action of agent {names[agent]!r}{f' in environment {episode[0]}' if episode else ''} has "
+            f"{('reactive_utilisation', 'curtailment')[part]} = {value}. Actions must be finite numbers."
+        )
+    return array
+
+
+@kernel
+def _finite(values: Floats) -> bool:
+    """``np.isfinite(values).all()``, without numpy's overhead, which shows in a small feeder's step."""
+    finite = True
+    for value in values:
+        finite &= abs(value) < np.inf
+    return finite

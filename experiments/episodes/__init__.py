@@ -1,0 +1,1 @@
+"""Finding a controller, and measuring its episodes."""

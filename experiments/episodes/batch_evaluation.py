@@ -1,0 +1,51 @@
+"""Many episodes of one controller at once, on the batched engine."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from feedergym.envs.reward import INFO
+from feedergym.envs.scenarios.world import World
+from feedergym.envs.vector import VoltageControlVectorEnv
+from feedergym.experiments.episodes.metrics import Metrics, Tally
+
+_CHUNK_STEPS = 200
+
+
+def evaluate(world: World, make_policy: Callable[[Any], Any], episodes: int, seed: int = 0) -> list[Metrics]:
+    """The metrics of the episodes that these consecutive seeds name, in the world's split.
+
+    Args:
+        make_policy: From the vector environment to a stateless function of its observations.
+    """
+    env = VoltageControlVectorEnv(episodes, world)
+    try:
+        policy, simulation = make_policy(env), env.simulations[0]
+        observation, _ = env.reset(seed=seed)
+        tallies, running = [Tally(world.scenario) for _ in range(episodes)], np.ones(episodes, dtype=bool)
+        available, delivered = np.zeros((2, episodes, len(world.inverters)))
+        for first in range(0, world.scenario.steps, _CHUNK_STEPS):
+            length = min(_CHUNK_STEPS, world.scenario.steps - first)
+            info, rewards = np.empty((episodes, length, len(INFO))), np.empty((episodes, length))
+            counted = np.empty((episodes, length), dtype=bool)
+            for step in range(length):
+                observation, rewards[:, step], failed, _, _ = env.step(policy(observation))
+                info[:, step], counted[:, step] = simulation.summary, running
+                running &= ~failed
+                available[running] += simulation.fleet.available_kw[running]
+                delivered[running] += simulation.fleet.p_kw[running]
+            for tally, rows, reward, steps in zip(tallies, info, rewards, counted, strict=True):
+                tally.add(rows[steps], reward[steps])
+    finally:
+        env.close()
+    return [
+        tally.metrics(1 - given[sun > 0] / sun[sun > 0])
+        for tally, given, sun in zip(tallies, delivered, available, strict=True)
+    ]
+
+
+def mean_of(episodes: list[Metrics], metric: str) -> float:
+    """A metric's mean over the episodes that have it; NaN if none does."""
+    values = [value for episode in episodes if (value := episode[metric]) is not None]
+    return float(np.mean(values)) if values else float("nan")

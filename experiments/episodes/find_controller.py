@@ -1,0 +1,104 @@
+"""Controllers as the command line names them, in a form that can be sent to another machine."""
+
+import hashlib
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from feedergym.baselines.learned import POLICY_FILE, SHIPPED, load_policy
+from feedergym.baselines.learned import Policy as TrainedPolicy
+from feedergym.controllers.registry import LAWS, make_controller
+from feedergym.envs.errors import InputError
+from feedergym.envs.suggestions import suggestion
+from feedergym.experiments.episodes.user_code import UserCode, find_user_code
+
+if TYPE_CHECKING:
+    from feedergym.envs.single import VoltageControlEnv
+
+Policy = Callable[[Any], Any]
+"""From observations, (agents, features), to actions, (agents, 2)."""
+
+REFERENCE = "coordinated"
+ORACLES = {
+    "oracle": "least curtailment with full knowledge: a local optimum, not a controller that could be built",
+    "oracle-equal": "the oracle, with the same share curtailed at every inverter",
+}
+LEARNED = {
+    "ppo": "one shared policy, trained by PPO",
+    "sac": "one shared policy, trained by SAC",
+    "residual": "a learned correction on top of a reference controller",
+}
+
+
+@dataclass(frozen=True)
+class Entrant:
+    """A controller, ready to be pickled. Called with an environment, it gives a fresh policy for one episode.
+
+    Attributes:
+        files: The user's source or the trained weights, by relative path, for the record.
+    """
+
+    name: str
+    settings: dict[str, Any] = field(default_factory=dict)
+    files: dict[str, bytes] = field(default_factory=dict, repr=False)
+    code: UserCode | None = field(default=None, repr=False)
+    trained: TrainedPolicy | None = field(default=None, repr=False)
+
+    def __call__(self, env: "VoltageControlEnv") -> Policy:
+        if self.code is not None:
+            return self.code.policy(self.settings)
+        if self.trained is not None:
+            return self.trained.controller(env)
+        if self.name in ORACLES:
+            from feedergym.baselines.oracle import Oracle
+
+            return Oracle(env, share="equal" if self.name == "oracle-equal" else "free")
+        return make_controller(self.name, env, **self.settings)
+
+    def description(self) -> dict[str, Any]:
+        """All that tells this controller from another, as JSON values."""
+        defaults = vars(LAWS[self.name][0]()) if self.name in LAWS else {}
+        return {
+            "name": self.name,
+            "settings": defaults | self.settings,
+            "import": self.code and [self.code.root, self.code.module, self.code.attribute],
+            "checksums": {name: hashlib.sha256(data).hexdigest() for name, data in self.files.items()},
+        }
+
+
+def built_in_controllers() -> dict[str, str]:
+    """Each name with its description."""
+    learned = {name: text for name, text in LEARNED.items() if name in SHIPPED}
+    return {name: text for name, (_, text) in LAWS.items()} | learned | ORACLES
+
+
+def find_controller(name: str, settings: dict[str, Any] | None = None) -> Entrant:
+    """A built-in name, a trained policy's path, ``module:callable`` or ``file.py:callable``."""
+    settings = settings or {}
+    if name in LAWS:
+        from feedergym.envs.scenarios import load_scenario
+
+        if settings:
+            make_controller(name, load_scenario(), **settings)
+        return Entrant(name, settings)
+    if name.endswith(".py"):
+        raise InputError(f"Name the function or class too, as in {name}:my_controller.")
+    if name in ORACLES or name in LEARNED or os.path.exists(name):  # noqa: PTH110  It never raises.
+        if settings:
+            raise InputError(f"Controller {name!r} has no settings.")
+        return Entrant(name) if name in ORACLES else trained_entrant(name, name)
+    if ":" in name:
+        code = find_user_code(name)
+        code.check(settings)
+        return Entrant(name, settings, code.sources, code)
+    raise InputError(
+        f"There is no controller {name!r}. {suggestion(name, [*LAWS, *ORACLES, *LEARNED])} "
+        "Your own is module:callable, file.py:callable or the path of a trained policy."
+    )
+
+
+def trained_entrant(name: str, source: str) -> Entrant:
+    """The shipped or saved policy `source`, under a name."""
+    policy = load_policy(source)
+    return Entrant(name, files={POLICY_FILE: policy.to_bytes()}, trained=policy)
