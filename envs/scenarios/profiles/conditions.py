@@ -27,7 +27,10 @@ class Profiles:
     Attributes:
         checksums: SHA-256 of each public file read, by file name.
         held_out: False if a series is so short that all splits share it.
+        notes: What was assumed about the user's series, in words for the user.
     """
+
+    notes: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -132,6 +135,15 @@ class Conditions:
         self.reset(0, 0)
         for drawn in (self._draws, self._own_start, self._own_level):
             drawn[1:] = drawn[0]
+
+    @property
+    def start_clock_s(self) -> Floats:
+        """(batch,) Seconds since local midnight at step 0; noon where neither sun nor load has a clock."""
+        sky, loads = self.profiles.sky, self.profiles.loads
+        shaped = len(loads.shape_index) > 1  # The last shape is that of the loads which have none.
+        if sky.series.clock_s is None and loads.common.clock_s is None and not shaped:
+            return np.full(len(self._draws), DAY_S / 2)
+        return self._draws[:, kernel.YEAR_S] % DAY_S
 
     def reset(self, episode: int, seed: int) -> None:
         """Draw the day, hour, wind and loads of one episode."""

@@ -189,3 +189,18 @@ def test_the_models_shapes_are_timed_as_in_opendss(episodes):
 def test_bad_settings_are_named(settings, message):
     with pytest.raises(ValidationError, match=message):
         Sun(**settings)
+
+
+def test_the_start_clock_is_the_time_at_which_the_series_are_read(episodes):
+    hourly = ramp(24 * 9, 3600, first_time="05:00", base=1000)
+    steady_sun, steady_load = Sun(source="constant"), Demand(source="constant")
+    by_sun = episodes(Sun(**hourly), steady_load, xy_m=[(0, 0)])
+    by_load = episodes(steady_sun, Demand(**hourly, diversity=0))
+    for made, part in (by_sun, 1), (by_load, 0):
+        hours = 5 + 1000 * made.trace([0])[part][0, :, 0]
+        np.testing.assert_allclose(made.conditions.start_clock_s, hours % 24 * 3600)
+    sun, shapes = Sun(source="constant", hours=(7, 7)), ((3600, np.ones(24)),)
+    shaped = episodes(sun, Demand(source="feeder"), kw=[1], shape=[0], shapes=shapes)
+    assert (shaped.conditions.start_clock_s == 7 * 3600).all()
+    for demand in steady_load, Demand(source="feeder"), Demand(**ramp()):
+        assert (episodes(sun, demand).conditions.start_clock_s == 12 * 3600).all()
