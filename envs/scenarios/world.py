@@ -108,6 +108,9 @@ def build_world(scenario: Scenario, environments: int = 1) -> World:
     influential = np.argmax(sensitivity.own(inverters.ports)[0] * inverters.peak_kw)
     faulty = [fault.inverter or inverters.names[influential] for fault in scenario.faults]
     sun, demand = scenario.sun.embedded(Path()), scenario.demand.embedded(Path())
+    profiles = Profiles(
+        sun, demand, network, inverters, scenario.steps * scenario.step_s, scenario.step_s, scenario.split
+    )
     return World(
         scenario=scenario.model_copy(update={"sun": sun, "demand": demand}),
         circuit=circuit,
@@ -118,11 +121,12 @@ def build_world(scenario: Scenario, environments: int = 1) -> World:
         plan=make_plan(
             circuit, links, scenario.sensing, monitored, allowance, (limits.v_min_pu, limits.v_max_pu)
         ),
-        profiles=Profiles(
-            sun, demand, network, inverters, scenario.steps * scenario.step_s, scenario.step_s, scenario.split
-        ),
+        profiles=profiles,
         faulty=indices_of(faulty, inverters.names, "inverter", "faults"),
-        notes=feeder.script.notes + _pv_notes(scenario, network, inverters) + _time_notes(scenario, network),
+        notes=feeder.script.notes
+        + _pv_notes(scenario, network, inverters)
+        + _time_notes(scenario, network)
+        + profiles.notes,
     )
 
 
