@@ -109,6 +109,7 @@ MOVED = {
     "experiments.metrics": "experiments.episodes.metrics",
     "experiments.plots": "experiments.reporting.plots",
     "experiments.policies": "experiments.episodes.find_controller",
+    "experiments.policies:Policy": "experiments.episodes.find_controller:ControlFunction",
     "experiments.records": "experiments.records.episode_record",
     "experiments.report": "experiments.reporting.report",
     "experiments.rerun": "experiments.records.rerun",

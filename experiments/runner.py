@@ -10,7 +10,7 @@ from feedergym.envs.arrays import Floats
 from feedergym.envs.scenarios.world import World
 from feedergym.envs.simulation import EngineName
 from feedergym.envs.single import VoltageControlEnv
-from feedergym.experiments.episodes.find_controller import Policy, find_controller
+from feedergym.experiments.episodes.find_controller import ControlFunction, find_controller
 from feedergym.experiments.episodes.metrics import Metrics
 from feedergym.experiments.episodes.trajectory import MAX_TRACED_AGENTS, Recorder, Trajectory
 
@@ -36,7 +36,7 @@ class Episode:
 
 def run_episode(
     world: World | VoltageControlEnv,
-    controller: str | Callable[[VoltageControlEnv], Policy],
+    controller: str | Callable[[VoltageControlEnv], ControlFunction],
     seed: int = 0,
     *,
     engine: EngineName = "opendss",

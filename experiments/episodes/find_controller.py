@@ -6,8 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from feedergym.baselines.learned import POLICY_FILE, SHIPPED, load_policy
-from feedergym.baselines.learned import Policy as TrainedPolicy
+from feedergym.baselines.learned import POLICY_FILE, SHIPPED, Policy, load_policy
 from feedergym.controllers.registry import LAWS, make_controller
 from feedergym.envs.errors import InputError
 from feedergym.envs.suggestions import suggestion
@@ -16,7 +15,7 @@ from feedergym.experiments.episodes.user_code import UserCode, find_user_code
 if TYPE_CHECKING:
     from feedergym.envs.single import VoltageControlEnv
 
-Policy = Callable[[Any], Any]
+ControlFunction = Callable[[Any], Any]
 """From observations, (agents, features), to actions, (agents, 2)."""
 
 REFERENCE = "coordinated"
@@ -43,9 +42,9 @@ class Entrant:
     settings: dict[str, Any] = field(default_factory=dict)
     files: dict[str, bytes] = field(default_factory=dict, repr=False)
     code: UserCode | None = field(default=None, repr=False)
-    trained: TrainedPolicy | None = field(default=None, repr=False)
+    trained: Policy | None = field(default=None, repr=False)
 
-    def __call__(self, env: "VoltageControlEnv") -> Policy:
+    def __call__(self, env: "VoltageControlEnv") -> ControlFunction:
         if self.code is not None:
             return self.code.policy(self.settings)
         if self.trained is not None:
