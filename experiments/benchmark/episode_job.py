@@ -34,6 +34,7 @@ def run_cell(pickled_world: bytes, pickled_job: bytes, keep_final: bool) -> epis
         _kept[pickled_world] = VoltageControlEnv(world, engine=engine)
     env = _kept[pickled_world]
     episode = run_episode(env, entrant, header["seed"], final_script=keep_final, traced_agents=_TRACED_AGENTS)
+    header |= entrant.files_read()
     return episode_record.episode_files(header, env.world, episode, _TENSORBOARD_POINTS)
 
 

@@ -16,6 +16,7 @@ from feedergym.envs.errors import InputError
 from feedergym.envs.scenarios import Scenario
 from feedergym.envs.scenarios.world import World, build_world
 from feedergym.experiments.benchmark import episode_job
+from feedergym.experiments.benchmark.controller_files import changed_files, require_same_files
 from feedergym.experiments.benchmark.workers import Failure, run_jobs
 from feedergym.experiments.episodes.find_controller import ORACLES, Entrant
 from feedergym.experiments.records import atomic_files, episode_record
@@ -167,7 +168,7 @@ def run_benchmark(
         How many cells were run.
     """
     manifest = read_manifest(folder)
-    if unlike := conflicts(folder, plan):
+    if unlike := conflicts(folder, plan) or changed_files(read_cells(folder), plan.entrants, scheduler):
         raise InputError(
             f"{folder} holds results from other settings, which are not mixed with new ones:\n  "
             + "\n  ".join(unlike[:8])
@@ -207,6 +208,7 @@ def run_benchmark(
                 progress(done := done + 1, len(wanted))
     finally:
         episode_job.release()
+    require_same_files(read_cells(folder), plan.entrants)
     return len(missing)
 
 

@@ -70,6 +70,7 @@ def run(
             unlike = episode_record.scenario_differences(record, setup) + episode_record.differences(
                 record.header, header, *keys
             )
+            unlike += episode_record.opened_file_differences(record, entrant)
             if unlike:
                 raise InputError(
                     f"{out} already holds a run with other settings:\n  " + "\n  ".join(unlike[:5])
@@ -108,6 +109,7 @@ def _record_episode(setup: "Setup", entrant: "Entrant", header: dict[str, Any]) 
             )  # fmt: skip
         except SystemExit:
             raise InputError(f"Controller {entrant.name!r} called exit() before the episode's end.") from None
+    header = header | entrant.files_read()
     files = setup.inputs(entrant) | episode_record.episode_files(header, world, episode, _TENSORBOARD_POINTS)
     title = f"{plots.label(entrant.name, 40)} on {plots.label(world.scenario.name, 40)}, seed {seed}"
     with progress_bar("Drawing"), plots.house_style():

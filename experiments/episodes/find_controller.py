@@ -65,6 +65,10 @@ class Entrant:
             "checksums": {name: hashlib.sha256(data).hexdigest() for name, data in self.files.items()},
         }
 
+    def files_read(self) -> dict[str, Any]:
+        """What a record's header gains after the episode: the files that a user's controller has read."""
+        return {} if self.code is None else {"opened_files": self.code.opened_files()}
+
 
 def built_in_controllers() -> dict[str, str]:
     """Each name with its description."""

@@ -22,6 +22,7 @@ from feedergym.envs.scenarios import scenario_toml
 from feedergym.envs.scenarios.world import World
 from feedergym.experiments.episodes.find_controller import Entrant
 from feedergym.experiments.episodes.metrics import Metrics
+from feedergym.experiments.episodes.opened_files import Checksums, changes, current_checksums
 from feedergym.experiments.episodes.trajectory import Trajectory
 from feedergym.experiments.records import atomic_files
 from feedergym.experiments.records.tensorboard import episode_events, flattened
@@ -92,6 +93,11 @@ class Record:
     def key(self) -> tuple[str, str, int]:
         """Scenario, controller and seed."""
         return self.header["scenario"]["name"], self.header["controller"]["name"], self.header["seed"]
+
+    @property
+    def opened_files(self) -> Checksums:
+        """The files that a user's controller read, besides its source."""
+        return self.header.get("opened_files", {})
 
     def trajectory(self) -> Trajectory:
         from zipfile import BadZipFile
@@ -198,6 +204,13 @@ def scenario_differences(record: Record, setup: Setup) -> list[str]:
     except (OSError, ValueError):
         found = []
     return [line[:200] for line in found] or [f"{SCENARIO} has changed"]
+
+
+def opened_file_differences(record: Record, entrant: Entrant) -> list[str]:
+    """Which of the files that a record's controller read are not, on this machine, what they were."""
+    if entrant.code is None:
+        return []
+    return changes(record.opened_files, current_checksums(record.opened_files, entrant.code.root))
 
 
 @functools.cache

@@ -14,7 +14,7 @@ from feedergym.envs.errors import InputError
 from feedergym.envs.scenarios import load_scenario
 from feedergym.envs.scenarios.world import build_world
 from feedergym.experiments.episodes.find_controller import Entrant, find_controller, trained_entrant
-from feedergym.experiments.episodes.user_code import UserCode
+from feedergym.experiments.episodes.user_code import UserCode, forget_user_code
 from feedergym.experiments.records import episode_record
 from feedergym.experiments.records.episode_record import Record, Setup
 from feedergym.experiments.runner import Episode, run_episode
@@ -35,6 +35,7 @@ class Repeater:
 
     def __init__(self) -> None:
         self._last: tuple[tuple[bytes, str], Setup] | None = None
+        forget_user_code()
 
     def repeat(self, record: Record) -> Comparison:
         """Run the record's episode again. Nothing is written."""
@@ -44,6 +45,7 @@ class Repeater:
         inputs = episode_record.differences(header, now, "versions", "checksums")
         inputs += episode_record.differences(header["controller"], now["controller"], "settings", "checksums")
         inputs += episode_record.scenario_differences(record, setup)
+        inputs += episode_record.opened_file_differences(record, entrant)
         traced = len(record.trajectory().get("agents", ()))
         episode = run_episode(
             setup.world, entrant, header["seed"], engine=header["engine"], traced_agents=traced

@@ -53,7 +53,7 @@ def test_a_pickled_controller_carries_the_files_that_it_imports(world, project, 
     pickled = pickle.dumps(find_controller("mine:steady"))
     (project / "mine.py").unlink()
     (project / "gains.py").write_text("CURTAILMENT = 0.9\n")
-    monkeypatch.setattr("feedergym.experiments.episodes.user_code._modules", {})
+    monkeypatch.setattr("feedergym.experiments.episodes.user_code._loaded", {})
     assert run_episode(world, pickle.loads(pickled)).metrics["final_curtailment"] == pytest.approx(0.25)
 
 

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 from html.parser import HTMLParser
+from pathlib import Path
 
 import psutil
 import pytest
@@ -247,6 +248,15 @@ def test_dask_equals_a_local_run_though_a_worker_is_killed(project, cluster):
     assert schedule.run_benchmark(project / "remote", plan, scheduler=address, progress=kill_midway) == 12
     assert table(project / "remote") == table(project / "local")
     assert not processes[2].children()
+
+    weights = Path(processes[2].cwd(), "share.txt")  # The client has no such file.
+    weights.write_text("0.5")
+    (project / "net.py").write_text("def act(o): return 0 * o[:, :2] + float(open('share.txt').read())")
+    plan.entrants, plan.seeds = [find_controller("net:act")], [0]
+    assert [schedule.run_benchmark(project / "remote", plan, scheduler=address) for _ in "12"] == [1, 0]
+    weights.write_text("0.7")
+    with pytest.raises(InputError, match=r"share\.txt, which the controller reads, has changed"):
+        schedule.run_benchmark(project / "remote", plan, scheduler=address)
 
 
 def test_a_bad_scheduler_address_is_named():
