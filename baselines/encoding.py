@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from feedergym.controllers.registry import Controller, make_controller, setting_of
 from feedergym.controllers.view import Setting, View
 from feedergym.envs.arrays import Floats, Floats32
-from feedergym.envs.features import COLUMN
 
 LARGEST_MOVE = 0.5
 """The change of a set-point that an output of 1 asks for."""
@@ -18,7 +17,6 @@ _CURVATURE = 3.0
 _NEAR_PU = 0.002
 _LEAST_RISE_PU = 0.005
 _SMALL_MOVE = 0.02
-_SETPOINTS = [COLUMN["reactive_utilisation"], COLUMN["curtailment"]]
 
 
 def move_of(outputs: NDArray[np.floating]) -> Floats:
@@ -31,9 +29,9 @@ def outputs_for(move: Floats) -> Floats:
     return np.clip(np.arcsinh(move * np.sinh(_CURVATURE) / LARGEST_MOVE) / _CURVATURE, -1, 1)
 
 
-def setpoints_of(rows: Floats32) -> Floats32:
+def setpoints_of(rows: Floats32, setting: Setting) -> Floats32:
     """(..., 2) The last action, as the observation reports it back."""
-    return rows[..., _SETPOINTS]
+    return rows[..., [setting.column("reactive_utilisation"), setting.column("curtailment")]]
 
 
 def applied(wanted: Floats) -> Floats32:
@@ -58,9 +56,13 @@ class Encoding:
             setting_of(env), make_controller(reference, env, **(settings or {})) if reference else None
         )
 
+    def following(self, env: Any) -> "Encoding":
+        """A copy whose reference has an empty memory, which follows the episodes of this environment."""
+        return Encoding(self.setting, self.reference and self.reference.following(env))
+
     def __call__(self, rows: Floats32) -> tuple[Floats32, Floats32]:
         """(..., inputs) and (..., 2), from (..., features)."""
-        view, setpoints = View(rows, self.setting), setpoints_of(rows)
+        view, setpoints = View(rows, self.setting), setpoints_of(rows, self.setting)
         plain, compressed = _plain_inputs(view), _compressed_inputs(view)
         start = setpoints
         if self.reference is not None:

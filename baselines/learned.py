@@ -5,18 +5,20 @@ import json
 import os
 import zipfile
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from feedergym.baselines.encoding import Encoding, applied, move_of
+from feedergym.controllers.memory import Remembering
 from feedergym.controllers.registry import act_on
 from feedergym.envs.arrays import Floats32
 from feedergym.envs.errors import InputError
 from feedergym.envs.features import OBSERVATION_VERSION
 from feedergym.envs.suggestions import suggestion
+from feedergym.envs.versions import VERSIONS
 
 FORMAT_VERSION = 1
 """Changes with the file's layout, and with anything in `encoding`."""
@@ -57,7 +59,10 @@ class Policy:
         return values.reshape(*inputs.shape[:-1], values.shape[-1])
 
     def controller(self, env: Any) -> "LearnedController":
-        """The policy as a controller for an environment: single, vector or PettingZoo, wrapped or not."""
+        """The policy as a controller for an environment: single, vector or PettingZoo, wrapped or not.
+
+        It reads features by name, and so runs on any version that has them.
+        """
         encoding = Encoding.of(env, self.metadata.get("reference"), self.metadata.get("reference_settings"))
         return LearnedController(self, encoding)
 
@@ -80,14 +85,17 @@ class Policy:
 
 
 @dataclass(frozen=True)
-class LearnedController:
+class LearnedController(Remembering):
     """Maps observations to actions: one row, one environment's, a batch, or PettingZoo's dict of rows."""
 
     policy: Policy
     encoding: Encoding
 
     def __call__(self, observation: Any) -> Any:
-        return act_on(observation, self._actions)
+        return act_on(observation, self._actions, self.encoding.setting)
+
+    def following(self, env: Any) -> Self:
+        return replace(self, encoding=self.encoding.following(env))
 
     def _actions(self, observation: Floats32) -> Floats32:
         inputs, start = self.encoding(np.asarray(observation, dtype=np.float32))
@@ -136,11 +144,12 @@ def _read(path: Path) -> Policy:
                 return np.lib.format.read_array(member, allow_pickle=False)
 
         metadata = json.loads(array("metadata").item())
-        for key, ours in ("format_version", FORMAT_VERSION), ("observation_version", OBSERVATION_VERSION):
-            if metadata[key] != ours:
+        for key, ours in ("format_version", [FORMAT_VERSION]), ("observation_version", list(VERSIONS)):
+            if metadata[key] not in ours:
                 raise InputError(
-                    f"{path} has {key.replace('_', ' ')} {metadata[key]}, and this feedergym needs {ours}. "
-                    f"Train it again: {metadata.get('command', 'feedergym train')}"
+                    f"{path} has {key.replace('_', ' ')} {metadata[key]}, and this feedergym needs "
+                    f"{' or '.join(map(str, ours))}. Train it again: "
+                    f"{metadata.get('command', 'feedergym train')}"
                 )
         layers = range(len(metadata["activations"]))
         weights, biases = (

@@ -1,16 +1,18 @@
 """Wrappers whose action is a correction to a reference controller's."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
 
 from feedergym.baselines.encoding import applied, move_of
 from feedergym.controllers import make_controller
+from feedergym.controllers.memory import PerEpisode, following
 from feedergym.envs.arrays import Floats32
 from feedergym.envs.spaces import checked_actions
 
-Reference = str | Callable[[Floats32], Floats32]
+Reference = str | type[Any] | Callable[[Floats32], Floats32]
 
 
 class _Corrected:
@@ -22,8 +24,12 @@ class _Corrected:
     _observation: Floats32 | None = None
 
     def _choose(self, reference: Reference, settings: dict[str, Any]) -> None:
-        named = isinstance(reference, str)
-        self.reference = make_controller(reference, self.env, **settings) if named else reference  # type: ignore[arg-type, assignment]
+        if isinstance(reference, str):
+            self.reference = make_controller(reference, self.env, **settings)
+        elif isinstance(reference, type):
+            self.reference = PerEpisode(partial(reference, **settings), self.env)
+        else:
+            self.reference = following(reference, self.env)
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         observation, info = self.env.reset(seed=seed, options=options)
@@ -46,8 +52,9 @@ class Residual(_Corrected, gym.Wrapper, gym.utils.RecordConstructorArgs):
     Spaces and rewards are unchanged. Wrap the environment before anything that alters its observations.
 
     Args:
-        reference: A built-in controller's name, or a function from observations to actions.
-        settings: For a built-in controller, as for `make_controller`.
+        reference: A built-in controller's name, a function from observations to actions, or a class
+            of such functions, of which each episode gets a new instance.
+        settings: For a built-in controller, as for `make_controller`; or the class's arguments.
     """
 
     def __init__(self, env: gym.Env, reference: Reference = "coordinated", **settings: Any) -> None:

@@ -9,7 +9,7 @@ from gymnasium.vector import AutoresetMode
 
 from feedergym.baselines.extra import MISSING
 from feedergym.envs import spaces
-from feedergym.envs.arrays import Floats, Floats32, Mask
+from feedergym.envs.arrays import Floats, Floats32, Ints, Mask
 from feedergym.envs.errors import InputError
 from feedergym.envs.scenarios.files import ScenarioLike
 from feedergym.envs.scenarios.world import World
@@ -62,7 +62,13 @@ class SharedPolicyVecEnv(VecEnv):
         self._returns = [np.zeros(env.num_envs) for env in self.envs]
         self._lengths = [np.zeros(env.num_envs, dtype=int) for env in self.envs]
         self._seed: int | None = None
-        super().__init__(self._edges[-1], spaces.observation_box(), spaces.action_box())
+        row = spaces.observation_box(features=self.envs[0].features)
+        super().__init__(self._edges[-1], row, spaces.action_box())
+
+    @property
+    def episode_clock(self) -> Ints:
+        """(rows, 2) `VoltageControlEnv.episode_clock` of each row's episode."""
+        return np.concatenate([env.episode_clock.repeat(len(env.agent_names), axis=0) for env in self.envs])
 
     def seed(self, seed: int | None = None) -> Sequence[int | None]:
         """Choose the episodes that follow the next `reset`. Neighbouring seeds share none."""

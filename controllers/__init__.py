@@ -1,5 +1,6 @@
 """Control laws as array functions of observations."""
 
+from feedergym.controllers.memory import PerEpisode
 from feedergym.controllers.registry import make_controller
 
-__all__ = ["make_controller"]
+__all__ = ["PerEpisode", "make_controller"]

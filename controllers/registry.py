@@ -4,12 +4,13 @@ import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from feedergym.controllers.adaptive import Adaptive
 from feedergym.controllers.ieee1547 import VoltVar, VoltVarWatt
+from feedergym.controllers.memory import Memory, Remembering, attribute_of
 from feedergym.controllers.paper import AsPrinted, Coordinated, QControl
 from feedergym.controllers.view import Setting, View
 from feedergym.envs.arrays import Floats, Floats32
@@ -35,15 +36,23 @@ LAWS: dict[str, tuple[type[Any], str]] = {
     "volt-var": (VoltVar, "IEEE 1547-2018's default volt-var curve, on each inverter's own voltage"),
     "volt-var-watt": (VoltVarWatt, "IEEE 1547-2018's default volt-var and volt-watt curves"),
 }
-"""Each law, a dataclass of settings from a `View` to utilisation and curtailment, and its description."""
+"""Each law, a dataclass of settings from a `View` to utilisation and curtailment, and its description.
+
+A law that remembers has ``initial_memory(view)``, and is called with the view and its memory.
+"""
 
 
 @dataclass(frozen=True)
-class Controller:
-    """Maps observations to actions: one row, one environment's, a batch, or PettingZoo's dict of rows."""
+class Controller(Remembering):
+    """Maps observations to actions: one row, one environment's, a batch, or PettingZoo's dict of rows.
 
-    law: Callable[[View], tuple[Floats, Floats]]
+    Attributes:
+        memory: None, unless the law remembers. It then takes an environment's whole observation.
+    """
+
+    law: Any
     setting: Setting
+    memory: Memory | None = dataclasses.field(default=None, repr=False, compare=False)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -51,23 +60,31 @@ class Controller:
         return dict(vars(self.law))
 
     def __call__(self, observation: Any) -> Any:
-        return act_on(observation, self._actions)
+        return act_on(observation, self._actions, self.setting)
+
+    def following(self, env: Any) -> Self:
+        return dataclasses.replace(self, memory=Memory(env)) if hasattr(self.law, "initial_memory") else self
 
     def _actions(self, rows: Floats32) -> Floats32:
-        utilisation, curtailment = self.law(View(rows, self.setting))
+        view = View(rows, self.setting)
+        if self.memory is None:
+            utilisation, curtailment = self.law(view)
+        else:
+            utilisation, curtailment = self.law(view, self.memory.recall(rows, self.law.initial_memory(view)))
         actions = np.empty((*rows.shape[:-1], 2), dtype=np.float32)
         actions[..., 0], actions[..., 1] = utilisation.clip(-1, 1), curtailment.clip(0, 1)
         return actions
 
 
-def act_on(observation: Any, policy: Callable[[Floats32], Floats32]) -> Any:
+def act_on(observation: Any, policy: Callable[[Floats32], Floats32], setting: Setting | None = None) -> Any:
     """Apply a function of rows to an observation as any of the environments returns it."""
+    width = len(setting.features if setting else FEATURES)
     if isinstance(observation, dict):
-        rows = np.reshape(list(observation.values()), (-1, len(FEATURES)))
-        return dict(zip(observation, policy(rows), strict=True))
-    if isinstance(observation, tuple) or np.shape(observation)[-1:] != (len(FEATURES),):
+        rows = np.array(list(observation.values()))
+        return dict(zip(observation, act_on(rows, policy, setting), strict=True)) if observation else {}
+    if isinstance(observation, tuple) or np.shape(observation)[-1:] != (width,):
         raise InputError(
-            f"A controller takes rows of {len(FEATURES)} features, as the environment returns them: "
+            f"A controller takes rows of {width} features, as its environment returns them: "
             "`observation, info = env.reset()`."
         )
     return policy(np.asarray(observation))
@@ -75,6 +92,8 @@ def act_on(observation: Any, policy: Callable[[Floats32], Floats32]) -> Any:
 
 def make_controller(name: str, env: Any, **settings: Any) -> Controller:
     """A built-in controller for an environment: single, vector or PettingZoo, wrapped or not.
+
+    If the law remembers, it forgets an episode whenever that environment resets it.
 
     Args:
         settings: Changes to the law's defaults, such as ``q_gain=0.5``.
@@ -92,15 +111,18 @@ def make_controller(name: str, env: Any, **settings: Any) -> Controller:
             isinstance(value, int | float) and 0 <= value < math.inf
         ):
             raise InputError(f"Controller {name!r}: {key} is {value!r}, and must be a number of 0 or more.")
-    return Controller(law(**settings), setting_of(env))
+    return Controller(law(**settings), setting_of(env)).following(env)
 
 
 def setting_of(env: Any) -> Setting:
-    """The step length and limits of an environment, or of a scenario."""
-    inner = getattr(env, "unwrapped", env)
-    if hasattr(inner, "get_attr") and not hasattr(inner, "scenario"):  # Gymnasium's or SB3's list of copies
-        inner = inner.get_attr("scenario")[0]
-    scenario = getattr(inner, "scenario", inner)
+    """The step length, limits and features of an environment, or of a scenario."""
+    scenario = _of_first_copy(env, "scenario") or env
     if not hasattr(scenario, "limits"):
         raise InputError(f"A controller needs the feedergym environment that it will act in, not {env!r}.")
-    return Setting(scenario.step_s, scenario.limits.v_min_pu, scenario.limits.v_max_pu)
+    features = _of_first_copy(env, "features") or FEATURES
+    return Setting(scenario.step_s, scenario.limits.v_min_pu, scenario.limits.v_max_pu, features)
+
+
+def _of_first_copy(env: Any, name: str) -> Any:
+    found = attribute_of(env, name)
+    return found[0] if isinstance(found, list) else found

@@ -1,34 +1,56 @@
 """An observation, read by name and in physical units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from feedergym.envs.arrays import Floats, Floats32
-from feedergym.envs.features import COLUMN, FEATURES, STEPS_PER_UNIT
+from feedergym.envs.errors import InputError
+from feedergym.envs.features import FEATURES, STEPS_PER_UNIT, Feature
+from feedergym.envs.suggestions import suggestion
+
+
+class MissingFeature(InputError, AttributeError):
+    """A controller asks for a feature that the environment's version does not have."""
 
 
 @dataclass(frozen=True)
 class Setting:
-    """All that a controller is told besides its observations: the step length and the voltage limits."""
+    """All that a controller is told besides its observations: the step length, the limits and the columns."""
 
     step_s: float
     v_min_pu: float
     v_max_pu: float
+    features: tuple[Feature, ...] = field(default=FEATURES, repr=False)
+
+    def column(self, name: str) -> int:
+        """Where a feature is in a row."""
+        if name not in self._columns:
+            raise MissingFeature(
+                f"The controller needs the feature {name!r}, which this version of the environment does not "
+                f"have. Run it on a version that has it. {suggestion(name, self._columns)}"
+            )
+        return self._columns[name]
+
+    @cached_property
+    def _columns(self) -> dict[str, int]:
+        return {feature.name: column for column, feature in enumerate(self.features)}
 
 
 class View:
     """Each feature as an attribute, for any leading axes: voltages and sensitivities in pu, ages in steps."""
 
     def __init__(self, observation: Floats32, setting: Setting) -> None:
-        self._rows = observation
+        self._rows, self._setting = observation, setting
         self.step_s, self.v_min_pu, self.v_max_pu = setting.step_s, setting.v_min_pu, setting.v_max_pu
 
     def __getattr__(self, name: str) -> Floats:
-        if name not in COLUMN:
-            raise AttributeError(f"There is no feature {name!r}.")
-        values = self._rows[..., COLUMN[name]].astype(np.float64)
-        unit, half_band = FEATURES[COLUMN[name]].unit, (self.v_max_pu - self.v_min_pu) / 2
+        if name.startswith("_"):  # Such as what pickle asks of an instance that is still empty.
+            raise AttributeError(name)
+        column = self._setting.column(name)
+        values = self._rows[..., column].astype(np.float64)
+        unit, half_band = self._setting.features[column].unit, (self.v_max_pu - self.v_min_pu) / 2
         if unit == "band":
             values = self.v_min_pu + (values + 1) * half_band
         elif unit == "half-bands":

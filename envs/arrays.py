@@ -1,5 +1,9 @@
 """Names for the array types used throughout the package."""
 
+from collections import namedtuple
+from collections.abc import Iterable
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -15,3 +19,9 @@ Indices = NDArray[np.uint32]
 def indices(values: Ints) -> Indices:
     """Non-negative integers as `Indices`."""
     return values.astype(np.uint32)
+
+
+def positions(names: Iterable[str]) -> Any:
+    """Each name's position as an attribute. Compiled code takes it as a constant, which it cannot a dict."""
+    kind: Any = namedtuple("Positions", list(names))  # type: ignore[misc]
+    return kind(*range(len(kind._fields)))

@@ -142,11 +142,21 @@ def forwarding(module: str) -> Callable[[str], Any]:
     return forward
 
 
+def renamed(name: str) -> Any:
+    """A property that stands in a class for an attribute that is now called `name`."""
+
+    def forward(self: Any) -> Any:
+        warnings.warn(f"This attribute has moved to {type(self).__name__}.{name}.", DeprecationWarning, 2)
+        return getattr(self, name)
+
+    return property(forward)
+
+
 def _place(module: str, name: str) -> tuple[str, str]:
     """The module that holds an old name now, and what it calls it."""
     old = module.removeprefix(_ROOT)
-    new, _, renamed = MOVED.get(f"{old}:{name}", MOVED.get(old, old)).partition(":")
-    return _ROOT + new, renamed or name
+    new, _, name_now = MOVED.get(f"{old}:{name}", MOVED.get(old, old)).partition(":")
+    return _ROOT + new, name_now or name
 
 
 def _look_up(module: str, name: str) -> Any:

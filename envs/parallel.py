@@ -7,7 +7,7 @@ from gymnasium.spaces import Box
 from pettingzoo import ParallelEnv
 
 from feedergym.envs import spaces
-from feedergym.envs.arrays import Floats32
+from feedergym.envs.arrays import Floats32, Ints
 from feedergym.envs.errors import InputError
 from feedergym.envs.single import VoltageControlEnv
 from feedergym.envs.suggestions import suggestion
@@ -26,7 +26,7 @@ class ParallelVoltageControl(ParallelEnv):
         self._team = rewards == "team"
         self._env = env = VoltageControlEnv(*args, **kwargs)
         self.scenario, self.world, self.simulation = env.scenario, env.world, env.simulation
-        self.render_mode, self.state_space = env.render_mode, env.state_space
+        self.render_mode, self.state_space, self.features = env.render_mode, env.state_space, env.features
         self.possible_agents = list(env.agent_names)
         self.agents: list[str] = []
         self._known = frozenset(self.possible_agents)
@@ -37,7 +37,7 @@ class ParallelVoltageControl(ParallelEnv):
     def observation_space(self, agent: str) -> Box:
         if agent not in self._observation_spaces:
             self._require_known(agent)
-            self._observation_spaces[agent] = spaces.observation_box()
+            self._observation_spaces[agent] = spaces.observation_box(features=self.features)
         return self._observation_spaces[agent]
 
     def action_space(self, agent: str) -> Box:
@@ -68,6 +68,11 @@ class ParallelVoltageControl(ParallelEnv):
             dict.fromkeys(agents, truncated),
             self._infos(info, reward),
         )
+
+    @property
+    def episode_clock(self) -> Ints:
+        """See `VoltageControlEnv.episode_clock`."""
+        return self._env.episode_clock
 
     def state(self) -> Floats32:
         return self._env.state()

@@ -1,12 +1,15 @@
 """The true outcome of a step, and the reward that follows from it."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from feedergym.envs.arrays import Floats, Indices, Ints, Mask, indices
+from feedergym.envs.arrays import Floats, Indices, Ints, Mask, indices, positions
+from feedergym.envs.comms.layer import Layer
+from feedergym.envs.compiled.bound_kernel import Bound
 from feedergym.envs.compiled.kernels import kernel
+from feedergym.envs.grid.engine import Solution
 from feedergym.envs.inverters import Fleet
 from feedergym.envs.scenarios.world import World
 
@@ -15,13 +18,60 @@ INFO = (
     "reward_violation", "reward_curtailment", "reward_losses", "reward_effort", "reward_failure",
     "time_s", "tap_operations", "messages", "inference_error_pu",
 )  # fmt: skip
-"""The numbers in each step's ``info``, and the columns of `Simulation.summary`."""
+"""The numbers in every version's ``info``, and the first columns of `Simulation.summary`."""
 AT = {name: column for column, name in enumerate(INFO)}
 
+_AT = positions(INFO)
 _VIOLATION_UNIT_PU = 0.01
 _DEEPEST_PU = 0.5
-# Violation, curtailment, losses, effort.
-_GREATEST_COSTS = np.array([1 + _DEEPEST_PU / _VIOLATION_UNIT_PU, 1.0, 10.0, 5.0])
+_COUNTS = "tap_operations", "messages", "inference_error_pu"
+"""A step whose power flow failed has none of these."""
+
+
+class Costs(NamedTuple):
+    """A number for each of the terms that every version's reward has."""
+
+    violation: float
+    curtailment: float
+    losses: float
+    effort: float
+
+
+_GREATEST = Costs(violation=1 + _DEEPEST_PU / _VIOLATION_UNIT_PU, curtailment=1.0, losses=10.0, effort=5.0)
+
+
+class Truth(NamedTuple):
+    """What a version's reward terms and ``info`` are computed from: a batch, after a step's power flow.
+
+    Attributes:
+        devices: The version's devices, by kind.
+    """
+
+    world: World
+    fleet: Fleet
+    devices: Mapping[str, Any]
+    solution: Solution
+
+
+Measure = Callable[[Truth], Floats]
+"""Gives one number for each episode of the batch."""
+
+
+class RewardTerm(NamedTuple):
+    """A cost that a version adds to the team's reward and to each agent's. It is ``info["reward_<name>"]``.
+
+    Attributes:
+        greatest_cost: The cost is held from 0 to this before it is weighted, so that failing stays worse.
+    """
+
+    name: str
+    weight: float
+    greatest_cost: float
+    cost: Measure
+
+    @property
+    def key(self) -> str:
+        return f"reward_{self.name}"
 
 
 class Outcome(NamedTuple):
@@ -46,37 +96,108 @@ RewardFunction = Callable[[Outcome], float | Floats]
 """Returns the team's reward, or one reward an agent, whose mean is the team's."""
 
 
-class Scoring(NamedTuple):
-    """The constants of the reward; `weights` are for violation, curtailment, losses and effort."""
+def info_names(terms: Sequence[RewardTerm], measures: Mapping[str, Measure]) -> tuple[str, ...]:
+    """The keys of ``info`` in a version that adds these."""
+    return (*INFO, *(term.key for term in terms), *measures)
 
+
+class _Constants(NamedTuple):
     v_min_pu: float
     v_max_pu: float
     peak_kw: float
     step_s: float
-    weights: Floats
+    weights: Costs
     monitored: Indices
 
-    @classmethod
-    def of(cls, world: World) -> "Scoring":
-        scenario, weights = world.scenario, world.scenario.reward
-        return cls(
-            scenario.limits.v_min_pu,
-            scenario.limits.v_max_pu,
-            float(world.inverters.peak_kw.sum()),
-            scenario.step_s,
-            np.array([weights.violation, weights.curtailment, weights.losses, weights.effort]),
-            indices(np.flatnonzero(world.monitored)),
-        )
 
-    @property
-    def greatest_cost(self) -> float:
-        """No step with a converged power flow has a reward below minus this."""
-        return float(self.weights @ _GREATEST_COSTS)
+class Scorer:
+    """Keeps the ``info`` and the reward of a batch. Its arrays are overwritten in place.
+
+    Args:
+        steps: (batch,) The simulation's count of steps, which it follows.
+        terms, measures: The reward terms and the other numbers of ``info`` that the version adds.
+
+    Attributes:
+        names: The keys of ``info``.
+        summary: (batch, len(`names`))
+        reward: (batch,) The team's reward for the last step.
+        greatest_cost: No step with a converged power flow has a reward below minus this.
+    """
+
+    def __init__(
+        self,
+        world: World,
+        layer: Layer,
+        fleet: Fleet,
+        devices: Mapping[str, Any],
+        steps: Ints,
+        terms: Sequence[RewardTerm],
+        measures: Mapping[str, Measure],
+    ) -> None:
+        scenario, limits = world.scenario, world.scenario.limits
+        self._world, self._fleet, self._devices, self._steps = world, fleet, devices, steps
+        self._terms, self._measures = terms, measures
+        self._weights = Costs(*(float(getattr(scenario.reward, name)) for name in Costs._fields))
+        self.names = info_names(terms, measures)
+        self.summary, self.reward = np.zeros((len(steps), len(self.names))), np.zeros(len(steps))
+        self.monitored = indices(np.flatnonzero(world.monitored))
+        self.greatest_cost = float(np.dot(self._weights, _GREATEST))
+        self.greatest_cost += sum(term.weight * term.greatest_cost for term in terms)
+        self._at = {name: column for column, name in enumerate(self.names)}
+        self._reward_keys = [*(f"reward_{name}" for name in Costs._fields), *(term.key for term in terms)]
+        constants = _Constants(
+            limits.v_min_pu, limits.v_max_pu, float(world.inverters.peak_kw.sum()), scenario.step_s,
+            self._weights, self.monitored,
+        )  # fmt: skip
+        self._score = Bound(
+            _score, constants, fleet, steps, layer.buffers.delivered, layer.readings.error_pu, self.summary,
+            self.reward,
+        )  # fmt: skip
+
+    def start(self, solution: Solution, episodes: Mask) -> None:
+        """Describe these episodes after a reset, which earns no reward."""
+        self.score(solution, episodes)
+        self.reward[episodes] = 0
+        self._clear(self._reward_keys, episodes)
+
+    def score(self, solution: Solution, episodes: Mask) -> None:
+        """Describe and reward the step that these episodes have just made."""
+        self._score(solution.voltage_pu, solution.losses_kw, solution.tap_operations, episodes)
+        if self._terms or self._measures:
+            self._score_added(Truth(self._world, self._fleet, self._devices, solution), episodes)
+
+    def fail(self, reward: Floats, episodes: Mask) -> None:
+        """Give each of these episodes its reward for a failed power flow. Voltages and powers stay."""
+        self._clear([*self._reward_keys, *_COUNTS], episodes)
+        self.reward[episodes] = self.summary[episodes, AT["reward_failure"]] = reward
+        self.summary[episodes, AT["time_s"]] = self._steps[episodes] * self._world.scenario.step_s
+
+    def agent_rewards(self) -> Floats:
+        """(batch, agents) The team's reward, but with each agent's own curtailment and effort."""
+        fleet, weights, peak_kw = self._fleet, self._weights, self._world.inverters.peak_kw
+        keys = "reward_violation", "reward_losses", "reward_failure", *(term.key for term in self._terms)
+        shared = self.summary[:, [self._at[key] for key in keys]].sum(axis=1)
+        own = (
+            weights.curtailment * (fleet.available_kw - fleet.p_kw) / peak_kw + weights.effort * fleet.effort
+        )
+        return shared[:, None] - np.where(self.summary[:, [AT["reward_failure"]]] < 0, 0.0, own)
+
+    def _score_added(self, truth: Truth, episodes: Mask) -> None:
+        for term in self._terms:
+            charge = 0.0 - term.weight * term.cost(truth)[episodes].clip(0, term.greatest_cost)
+            self.summary[episodes, self._at[term.key]] = charge
+            self.reward[episodes] += charge
+        for name, measure in self._measures.items():
+            self.summary[episodes, self._at[name]] = measure(truth)[episodes]
+
+    def _clear(self, keys: Sequence[str], episodes: Mask) -> None:
+        for key in keys:
+            self.summary[episodes, self._at[key]] = 0
 
 
 @kernel
-def score(
-    scoring: Scoring,
+def _score(
+    constants: _Constants,
     fleet: Fleet,
     steps: Ints,
     messages: Floats,
@@ -88,41 +209,35 @@ def score(
     tap_operations: Ints,
     episodes: Mask,
 ) -> None:
-    """Fill in `summary`, in the order of `INFO`, and the team's reward."""
-    agents, weights = fleet.p_kw.shape[1], scoring.weights
+    """Fill in the `INFO` of `summary`, and the team's reward."""
+    agents, weights, peak_kw = fleet.p_kw.shape[1], constants.weights, constants.peak_kw
     for e in range(len(episodes)):
         if not episodes[e]:
             continue
         low, high = np.inf, -np.inf
-        for node in scoring.monitored:
+        for node in constants.monitored:
             low, high = min(low, voltage_pu[e, node]), max(high, voltage_pu[e, node])
-        violation = max(high - scoring.v_max_pu, 0.0) + max(scoring.v_min_pu - low, 0.0)
+        violation = max(high - constants.v_max_pu, 0.0) + max(constants.v_min_pu - low, 0.0)
         available = curtailed = reactive = effort = 0.0
         for a in range(agents):
             available += fleet.available_kw[e, a]
             curtailed += fleet.available_kw[e, a] - fleet.p_kw[e, a]
             reactive += abs(fleet.q_kvar[e, a])
             effort += fleet.effort[e, a]
-        losses = losses_kw[e]
-        costs = (
-            1.0 + violation / _VIOLATION_UNIT_PU if violation > 0 else 0.0,
-            curtailed / scoring.peak_kw,
-            max(losses, 0.0) / scoring.peak_kw,
-            effort / agents,
-        )
-        for column, value in enumerate((low, high, violation, available, curtailed, reactive, losses)):
-            summary[e, column] = value
-        reward[e] = 0.0
-        for term in range(4):
-            summary[e, 7 + term] = 0.0 - weights[term] * min(costs[term], _GREATEST_COSTS[term])
-            reward[e] += summary[e, 7 + term]
-        summary[e, 11], summary[e, 12] = 0.0, steps[e] * scoring.step_s
-        summary[e, 13], summary[e, 14] = tap_operations[e], messages[e]
-        summary[e, 15] = inference_error_pu[e]
+        info = summary[e]
+        info[_AT.v_min_pu], info[_AT.v_max_pu], info[_AT.violation_pu] = low, high, violation
+        info[_AT.available_kw], info[_AT.curtailed_kw] = available, curtailed
+        info[_AT.reactive_kvar], info[_AT.losses_kw] = reactive, losses_kw[e]
+        info[_AT.time_s], info[_AT.tap_operations] = steps[e] * constants.step_s, tap_operations[e]
+        info[_AT.messages], info[_AT.inference_error_pu] = messages[e], inference_error_pu[e]
 
-
-def agent_rewards(scoring: Scoring, fleet: Fleet, peak_kw: Floats, summary: Floats) -> Floats:
-    """(batch, agents) The team's violation, losses and failure, with each one's curtailment and effort."""
-    shared = summary[:, [AT["reward_violation"], AT["reward_losses"], AT["reward_failure"]]].sum(axis=1)
-    own = scoring.weights[1] * (fleet.available_kw - fleet.p_kw) / peak_kw + scoring.weights[3] * fleet.effort
-    return shared[:, None] - np.where(summary[:, [AT["reward_failure"]]] < 0, 0.0, own)
+        depth = 1.0 + violation / _VIOLATION_UNIT_PU if violation > 0 else 0.0
+        reward[e] = info[_AT.reward_failure] = 0.0
+        for column, weight, cost, greatest in (
+            (_AT.reward_violation, weights.violation, depth, _GREATEST.violation),
+            (_AT.reward_curtailment, weights.curtailment, curtailed / peak_kw, _GREATEST.curtailment),
+            (_AT.reward_losses, weights.losses, max(losses_kw[e], 0.0) / peak_kw, _GREATEST.losses),
+            (_AT.reward_effort, weights.effort, effort / agents, _GREATEST.effort),
+        ):
+            info[column] = 0.0 - weight * min(cost, greatest)
+            reward[e] += info[column]

@@ -9,18 +9,18 @@ import numpy as np
 from feedergym.envs.arrays import Floats, Ints, Mask
 from feedergym.envs.comms.base_case import BaseCase
 from feedergym.envs.comms.layer import Layer, episode_bytes
-from feedergym.envs.compiled.bound_kernel import Bound
 from feedergym.envs.compiled.kernels import kernel
 from feedergym.envs.errors import InputError, PowerFlowError
 from feedergym.envs.grid.engine import Engine, Solution
 from feedergym.envs.grid.engines.reference.engine import OpenDSSEngine
 from feedergym.envs.grid.engines.reference.export import final_script
-from feedergym.envs.inverters import dispatch, new_fleet
+from feedergym.envs.inverters import new_fleet
 from feedergym.envs.observation.observer import Observer
-from feedergym.envs.reward import AT, INFO, Outcome, RewardFunction, Scoring, agent_rewards, score
+from feedergym.envs.reward import Outcome, RewardFunction, Scorer
 from feedergym.envs.scenarios.profiles import Conditions
 from feedergym.envs.scenarios.world import World
 from feedergym.envs.size_limits import MAX_DELAY_BYTES, require_batch, require_within
+from feedergym.envs.versions import V0, Version
 
 EngineName = Literal["opendss", "batched"]
 FAILURE = "the power flow did not converge"
@@ -69,7 +69,9 @@ class Simulation:
     Attributes:
         seeds: The seed of each episode.
         steps: (batch,) Steps since each reset.
-        summary: (batch, len(`INFO`))
+        resets: (batch,) How many episodes have been started.
+        devices: The version's devices, by kind.
+        summary: (batch, len(`info_names`)) The numbers of each episode's ``info``.
         reward: (batch,) The team's reward for the last step.
         failed: (batch,) Whether the last power flow did not converge, which ends the episode.
         load_scale: (batch, loads) The multipliers in the last solve.
@@ -82,40 +84,40 @@ class Simulation:
         batch: int = 1,
         engine: EngineName = "opendss",
         reward: RewardFunction | None = None,
+        version: Version = V0,
     ) -> None:
         require_room(world, batch)
         if reward is not None and not callable(reward):
             raise InputError(
                 f"reward_function must be callable, not {reward!r}. For weights, pass reward={{...}}."
             )
-        self.world = world
+        if not isinstance(version, Version):
+            raise InputError(f"version is {version!r}, and must be a feedergym.envs.versions.Version.")
+        self.world, self.version, self.info_names = world, version, version.info
         self.engine, self.engine_name = _make_engine(world, batch, engine)
         self.conditions = Conditions(world.profiles, batch)
         self.fleet = new_fleet(batch, len(world.inverters))
+        self.devices = {device.kind: device(world, self.fleet) for device in version.devices}
         self._base_case = allowance_pu = None
         if world.scenario.limits.excuse_base_case and world.scenario.demand.source != "constant":
             second = _make_engine(world, batch, self.engine_name)[0]
-            self._base_case = BaseCase(second, batch, len(world.inverters), world.plan.watch)
+            self._base_case = BaseCase(second, batch, len(world.inverters), world.plan.watched)
             allowance_pu = self._base_case.allowance_pu
         self.layer = Layer(world.plan, batch, len(world.network.nodes), allowance_pu)
-        self.observer = Observer(world, self.layer, self.fleet)
+        self.observer = Observer(world, self.layer, self.fleet, version.added_features, self.devices)
         self.seeds = [0] * batch
-        self.steps = np.zeros(batch, dtype=np.int64)
-        self.summary = np.zeros((batch, len(INFO)))
-        self.reward = np.zeros(batch)
+        self.steps, self.resets = np.zeros(batch, dtype=np.int64), np.zeros(batch, dtype=np.int64)
+        self._scorer = Scorer(
+            world, self.layer, self.fleet, self.devices, self.steps, version.added_terms, version.added_info
+        )
+        self.summary, self.reward = self._scorer.summary, self._scorer.reward
         self.failed = np.zeros(batch, dtype=bool)
         self.load_scale = np.ones((batch, len(world.network.loads)))
         self.voltage_pu = np.tile(world.base_voltage_pu, (batch, 1))
         self._time_s = np.zeros(batch)
-        self._scoring = Scoring.of(world)
         self._reward_function = reward
         self._custom_rewards = np.zeros_like(self.fleet.p_kw)
         self._greatest_cost = np.zeros(batch)
-        self._dispatch = Bound(dispatch, self.fleet, world.inverters.peak_kw, world.inverters.rating_kva)
-        self._score = Bound(
-            score, self._scoring, self.fleet, self.steps, self.layer.mail.delivered,
-            self.layer.readings.error_pu, self.summary, self.reward,
-        )  # fmt: skip
 
     def reset(self, seeds: Sequence[int], episodes: Mask) -> None:
         """Start these episodes, with one seed each, at t = 0 with no control applied.
@@ -126,10 +128,14 @@ class Simulation:
         for episode, seed in zip(np.flatnonzero(episodes).tolist(), seeds, strict=True):
             self.conditions.reset(episode, seed)
             self.seeds[episode] = seed
-        self.steps[episodes] = self._time_s[episodes] = self.fleet.setpoints[episodes] = 0
-        self._greatest_cost[episodes] = self._scoring.greatest_cost
+        self.steps[episodes] = self._time_s[episodes] = 0
+        self.resets += episodes
+        self._greatest_cost[episodes] = self._scorer.greatest_cost
         self.engine.reset(episodes)
-        solution = self._solve(np.zeros_like(self.fleet.setpoints), episodes)
+        sun_pu = self._sample(episodes)
+        for device in self.devices.values():
+            device.reset(sun_pu, episodes)
+        solution = self._solve(episodes)
         self.failed[episodes] = ~solution.converged[episodes]
         if self.failed[episodes].any():
             seed = seeds[int(self.failed[episodes].argmax())]
@@ -137,13 +143,12 @@ class Simulation:
                 f"{self.world.scenario.name}, seed {seed}: {FAILURE} at the start of the episode. The feeder "
                 "cannot carry this much PV or load: lower solar.penetration or demand.scale."
             )
-        self.fleet.available_change_kw[episodes] = 0
         split = self.world.scenario.split.encode()
         keys = [np.random.SeedSequence([seed, *split]).generate_state(2).view(np.int64)[0] for seed in seeds]
         self.layer.reset(np.array(keys), solution.voltage_pu, episodes)
-        self._finish(solution, episodes)
-        self.reward[episodes] = self._custom_rewards[episodes] = 0
-        self.summary[episodes, AT["reward_violation"] : AT["reward_failure"]] = 0
+        self.observer.observe(self.steps, episodes)
+        self._scorer.start(solution, episodes)
+        self._custom_rewards[episodes] = 0
 
     def step(self, actions: Floats, episodes: Mask) -> None:
         """Advance these episodes by one step.
@@ -152,12 +157,16 @@ class Simulation:
             actions: (batch, agents, 2) Finite, C-contiguous float64.
         """
         _tick(self.steps, self._time_s, self.world.scenario.step_s, episodes)
-        solution = self._solve(actions, episodes)
+        sun_pu = self._sample(episodes)
+        for device in self.devices.values():
+            device.step(actions, sun_pu, episodes)
+        solution = self._solve(episodes)
         if np.count_nonzero(solution.converged) < len(episodes):
             self._fail(episodes & ~solution.converged)
             episodes = episodes & solution.converged
         self.layer.step(self.fleet.setpoints, solution.voltage_pu, self.steps, episodes)
-        self._finish(solution, episodes)
+        self.observer.observe(self.steps, episodes)
+        self._scorer.score(solution, episodes)
         if self._reward_function is not None:
             self._apply(self._reward_function, episodes)
 
@@ -165,12 +174,16 @@ class Simulation:
         """(batch, agents) Each agent's reward for the last step."""
         if self._reward_function is not None:
             return self._custom_rewards.copy()
-        return agent_rewards(self._scoring, self.fleet, self.world.inverters.peak_kw, self.summary)
+        return self._scorer.agent_rewards()
+
+    def clock(self) -> Ints:
+        """(batch, 2) The resets so far and the steps since the last, which a controller's memory follows."""
+        return np.column_stack([self.resets, self.steps])
 
     def state(self) -> Floats:
         """(batch, monitored nodes + 3 agents) True voltages in pu, then available, P and Q over rating."""
         fleet, rating = self.fleet, self.world.inverters.rating_kva
-        voltage = np.minimum(self.voltage_pu[:, self._scoring.monitored], 2.0)
+        voltage = np.minimum(self.voltage_pu[:, self._scorer.monitored], 2.0)
         return np.hstack([voltage, fleet.available_kw / rating, fleet.p_kw / rating, fleet.q_kvar / rating])
 
     def final_script(self, episode: int = 0) -> str:
@@ -189,15 +202,17 @@ class Simulation:
         if self._base_case is not None:
             self._base_case.engine.close()
 
-    def _solve(self, actions: Floats, episodes: Mask) -> Solution:
-        world, fleet, time_s = self.world, self.fleet, self._time_s
-        if len(world.faulty):
-            self._strike(time_s)
-        self.load_scale, sun_pu = self.conditions.sample(time_s, episodes)
+    def _sample(self, episodes: Mask) -> Floats:
+        """Bring faults and loads up to the episodes' time, and return the (batch, agents) sun."""
+        if len(self.world.faulty):
+            self._strike(self._time_s)
+        self.load_scale, sun_pu = self.conditions.sample(self._time_s, episodes)
         if self._base_case is not None:
             self._base_case.follow(self.load_scale, self.steps, episodes)
-        self._dispatch(actions, sun_pu, episodes)
-        solution = self.engine.solve(self.load_scale, fleet.p_kw, fleet.q_kvar, episodes)
+        return sun_pu
+
+    def _solve(self, episodes: Mask) -> Solution:
+        solution = self.engine.solve(self.load_scale, self.fleet.p_kw, self.fleet.q_kvar, episodes)
         self.voltage_pu = solution.voltage_pu
         return solution
 
@@ -211,27 +226,20 @@ class Simulation:
             else:
                 offset[:, agent] += fault.offset_pu * active
 
-    def _finish(self, solution: Solution, episodes: Mask) -> None:
-        self.observer.observe(self.steps, episodes)
-        self._score(solution.voltage_pu, solution.losses_kw, solution.tap_operations, episodes)
-
     def _fail(self, episodes: Mask) -> None:
         """Charge more than the worst possible cost of this step and all that remain."""
         remaining = self.world.scenario.steps - self.steps[episodes] + 1
         self.failed |= episodes
-        self.reward[episodes] = -(self._greatest_cost[episodes] + 1) * remaining
+        self._scorer.fail(-(self._greatest_cost[episodes] + 1) * remaining, episodes)
         self._custom_rewards[episodes] = self.reward[episodes, None]
-        self.summary[episodes, AT["reward_violation"] :] = 0
-        self.summary[episodes, AT["reward_failure"]] = self.reward[episodes]
-        self.summary[episodes, AT["time_s"]] = self._time_s[episodes]
 
     def _apply(self, function: RewardFunction, episodes: Mask) -> None:
         fleet = self.fleet
         for e in np.flatnonzero(episodes):
             arrays = fleet.available_kw[e], fleet.p_kw[e], fleet.q_kvar[e], *fleet.setpoints[e].T
             available, p, q, utilisation, curtailment = (array.copy() for array in arrays)
-            info = dict(zip(INFO, self.summary[e].tolist(), strict=True))
-            voltage = self.voltage_pu[e, self._scoring.monitored]
+            info = dict(zip(self.info_names, self.summary[e].tolist(), strict=True))
+            voltage = self.voltage_pu[e, self._scorer.monitored]
             result = function(Outcome(voltage, available, p, q, utilisation, curtailment, info))
             try:
                 value = np.asarray(result, dtype=float)

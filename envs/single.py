@@ -6,12 +6,13 @@ import gymnasium as gym
 import numpy as np
 
 from feedergym.envs import spaces
-from feedergym.envs.arrays import Floats32
+from feedergym.envs.arrays import Floats32, Ints
 from feedergym.envs.features import FEATURES
-from feedergym.envs.reward import INFO, RewardFunction
+from feedergym.envs.reward import RewardFunction
 from feedergym.envs.scenarios.files import ScenarioLike
 from feedergym.envs.scenarios.world import World
 from feedergym.envs.simulation import FAILURE, EngineName, Simulation
+from feedergym.envs.versions import V0, Version
 
 _ONE = np.ones(1, dtype=bool)
 
@@ -36,6 +37,7 @@ class VoltageControlEnv(gym.Env[Floats32, Floats32]):
         render_mode: ``"rgb_array"`` or ``"ansi"``.
         engine: ``"opendss"`` or ``"batched"``.
         reward_function: Replaces the reward; see `Outcome`.
+        version: Other features, devices or reward terms than those of version 0.
         changes: Changes to the scenario, such as ``split="test"`` or ``reward={"losses": 0}``.
     """
 
@@ -48,14 +50,16 @@ class VoltageControlEnv(gym.Env[Floats32, Floats32]):
         render_mode: str | None = None,
         engine: EngineName = "opendss",
         reward_function: RewardFunction | None = None,
+        version: Version = V0,
         **changes: Any,
     ) -> None:
         self.render_mode = spaces.checked_render_mode(render_mode)
         self.world = spaces.world_of(scenario, changes)
         self.scenario = self.world.scenario
         self.agent_names = self.world.inverters.names
-        self.simulation = Simulation(self.world, 1, engine, reward_function)
-        self.observation_space = spaces.observation_box(len(self.agent_names))
+        self.simulation = Simulation(self.world, 1, engine, reward_function, version)
+        self.features = version.features
+        self.observation_space = spaces.observation_box(len(self.agent_names), features=self.features)
         self.action_space = spaces.action_box(len(self.agent_names))
         self.state_space = spaces.state_box(self.world)
         self._running = self._closed = False
@@ -89,6 +93,11 @@ class VoltageControlEnv(gym.Env[Floats32, Floats32]):
             self._info(),
         )
 
+    @property
+    def episode_clock(self) -> Ints:
+        """(2,) The resets so far and the steps since the last, which a controller's memory follows."""
+        return self.simulation.clock()[0]
+
     def state(self) -> Floats32:
         """For a centralised critic: true monitored voltages in pu, then available, P and Q over rating."""
         return self.simulation.state()[0].astype(np.float32)
@@ -105,7 +114,8 @@ class VoltageControlEnv(gym.Env[Floats32, Floats32]):
         self.simulation.close()
 
     def _info(self) -> dict[str, Any]:
-        info: dict[str, Any] = dict(zip(INFO, self.simulation.summary[0].tolist(), strict=True))
-        if self.simulation.failed[0]:
+        simulation = self.simulation
+        info: dict[str, Any] = dict(zip(simulation.info_names, simulation.summary[0].tolist(), strict=True))
+        if simulation.failed[0]:
             info["failure"] = FAILURE
         return info

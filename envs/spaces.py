@@ -1,5 +1,6 @@
 """What the Gymnasium, vector and PettingZoo faces share: worlds, spaces, seeds and checks of actions."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from gymnasium.spaces import Box
 from feedergym.envs.arrays import Floats
 from feedergym.envs.compiled.kernels import kernel
 from feedergym.envs.errors import InputError
-from feedergym.envs.observation.kernel import HIGH, LOW
+from feedergym.envs.features import FEATURES, Feature, bounds
 from feedergym.envs.scenarios.files import ScenarioLike, load_scenario
 from feedergym.envs.scenarios.world import World, build_world
 
@@ -29,9 +30,10 @@ def checked_render_mode(render_mode: str | None) -> str | None:
     return render_mode
 
 
-def observation_box(*rows: int) -> Box[np.float32]:
+def observation_box(*rows: int, features: Sequence[Feature] = FEATURES) -> Box[np.float32]:
     """The space of one row, or of so many."""
-    return Box(np.tile(LOW, (*rows, 1)), np.tile(HIGH, (*rows, 1)), dtype=np.float32)
+    low, high = bounds(features)
+    return Box(np.tile(low, (*rows, 1)), np.tile(high, (*rows, 1)), dtype=np.float32)
 
 
 def action_box(*rows: int) -> Box[np.float32]:

@@ -10,16 +10,17 @@ from gymnasium.utils.seeding import np_random
 from gymnasium.vector import AutoresetMode, VectorEnv
 
 from feedergym.envs import spaces
-from feedergym.envs.arrays import Floats, Floats32, Mask
+from feedergym.envs.arrays import Floats, Floats32, Ints, Mask
 from feedergym.envs.compiled.thread_pool import SpinningPool
 from feedergym.envs.errors import InputError
 from feedergym.envs.features import FEATURES
-from feedergym.envs.reward import INFO, RewardFunction
+from feedergym.envs.reward import RewardFunction
 from feedergym.envs.scenarios.files import ScenarioLike
 from feedergym.envs.scenarios.world import World
 from feedergym.envs.simulation import FAILURE, EngineName, Simulation, require_room
 from feedergym.envs.single import VoltageControlEnv
 from feedergym.envs.size_limits import MAX_STEPS
+from feedergym.envs.versions import V0, Version
 
 
 class VoltageControlVectorEnv(VectorEnv):
@@ -50,6 +51,7 @@ class VoltageControlVectorEnv(VectorEnv):
         threads: int = 1,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         max_episode_steps: int | None = None,
+        version: Version = V0,
         **changes: Any,
     ) -> None:
         limit = MAX_STEPS if max_episode_steps in (None, -1) else max_episode_steps
@@ -68,20 +70,21 @@ class VoltageControlVectorEnv(VectorEnv):
         self._shares = list(map(slice, edges[:-1], edges[1:]))
         self.simulations: list[Simulation] = []
         for share in self._shares:
-            self.simulations.append(Simulation(self.world, share.stop - share.start, engine, reward_function))
+            batch = share.stop - share.start
+            self.simulations.append(Simulation(self.world, batch, engine, reward_function, version))
             engine = self.simulations[0].engine_name
-        self.engine_name = engine
+        self.engine_name, self.features, self._info_names = engine, version.features, version.info
 
         agents = len(self.agent_names)
-        self.single_observation_space = spaces.observation_box(agents)
+        self.single_observation_space = spaces.observation_box(agents, features=self.features)
         self.single_action_space = spaces.action_box(agents)
-        self.observation_space = spaces.observation_box(num_envs, agents)
+        self.observation_space = spaces.observation_box(num_envs, agents, features=self.features)
         self.action_space = spaces.action_box(num_envs, agents)
         self._generators: list[np.random.Generator | None] = [None] * num_envs
         self._ended = np.zeros(num_envs, dtype=bool)
         self._started = np.zeros(num_envs, dtype=bool)
         self._final_agent_rewards: Floats | None = None
-        self._crew: SpinningPool | None = None
+        self._pool: SpinningPool | None = None
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
@@ -109,10 +112,10 @@ class VoltageControlVectorEnv(VectorEnv):
             raise gym.error.ResetNeeded("An episode is not running. Call reset() before step().")
         shape = (self.num_envs, len(self.agent_names), 2)
         checked, running = spaces.checked_actions(actions, shape, self.agent_names), ~self._ended
-        observations = np.empty((*shape[:2], len(FEATURES)), dtype=np.float32)
-        reward, columns = np.empty(self.num_envs), np.empty((len(INFO), self.num_envs))
+        observations = np.empty((*shape[:2], len(self.features)), dtype=np.float32)
+        reward, columns = np.empty(self.num_envs), np.empty((len(self._info_names), self.num_envs))
         terminated, truncated = np.empty(self.num_envs, dtype=bool), np.empty(self.num_envs, dtype=bool)
-        infos = _infos(columns, np.ones(self.num_envs, dtype=bool))
+        infos = _infos(self._info_names, columns, np.ones(self.num_envs, dtype=bool))
 
         def advance(simulation: Simulation, share: slice) -> None:
             if np.count_nonzero(running[share]):
@@ -139,6 +142,11 @@ class VoltageControlVectorEnv(VectorEnv):
             infos = self._present_infos(np.ones(self.num_envs, dtype=bool)) | last
         return observations, reward, terminated, truncated, infos
 
+    @property
+    def episode_clock(self) -> Ints:
+        """(environments, 2) `VoltageControlEnv.episode_clock` of each environment."""
+        return np.concatenate([simulation.clock() for simulation in self.simulations])
+
     def agent_rewards(self) -> Floats:
         """(environments, agents) Each agent's reward for the last step; 0 where that was only a reset."""
         if self._final_agent_rewards is not None:
@@ -159,14 +167,14 @@ class VoltageControlVectorEnv(VectorEnv):
         )
 
     def close_extras(self, **kwargs: Any) -> None:
-        if getattr(self, "_crew", None):
-            self._crew.close()  # type: ignore[union-attr]
+        if getattr(self, "_pool", None):
+            self._pool.close()  # type: ignore[union-attr]
         for simulation in getattr(self, "simulations", ()):
             simulation.close()
         self._started = np.zeros(1, dtype=bool)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_crew": None}
+        return {**self.__dict__, "_pool": None}
 
     def _restart(self, episodes: Mask, seeds: Sequence[int | None] | None = None) -> None:
         chosen = np.zeros(self.num_envs, dtype=object)
@@ -189,8 +197,8 @@ class VoltageControlVectorEnv(VectorEnv):
         """Run `work` on every share of the batch, each in a thread."""
         if len(self.simulations) == 1:
             return work(self.simulations[0], self._shares[0])
-        self._crew = self._crew or SpinningPool(len(self.simulations) - 1)
-        return self._crew.run(
+        self._pool = self._pool or SpinningPool(len(self.simulations) - 1)
+        return self._pool.run(
             [partial(work, *pair) for pair in zip(self.simulations, self._shares, strict=True)]
         )
 
@@ -200,13 +208,13 @@ class VoltageControlVectorEnv(VectorEnv):
     def _present_infos(self, episodes: Mask) -> dict[str, Any]:
         columns = np.concatenate([simulation.summary for simulation in self.simulations]).T.copy()
         failed = np.concatenate([simulation.failed for simulation in self.simulations])
-        return _infos(columns, episodes) | _failures(failed & episodes)
+        return _infos(self._info_names, columns, episodes) | _failures(failed & episodes)
 
 
-def _infos(columns: Floats, episodes: Mask) -> dict[str, Any]:
-    """Views of the rows of a (len(`INFO`), environments) array by name, each with Gymnasium's mask."""
+def _infos(names: Sequence[str], columns: Floats, episodes: Mask) -> dict[str, Any]:
+    """Views of the rows of a (names, environments) array by name, each with Gymnasium's mask."""
     infos: dict[str, Any] = {}
-    for name, column in zip(INFO, columns, strict=True):
+    for name, column in zip(names, columns, strict=True):
         infos[name], infos[f"_{name}"] = column, episodes.copy()
     return infos
 

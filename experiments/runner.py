@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from feedergym.controllers.memory import following
 from feedergym.envs.arrays import Floats
 from feedergym.envs.scenarios.world import World
 from feedergym.envs.simulation import EngineName
@@ -61,7 +62,7 @@ def run_episode(
         random.seed(seed)
         np.random.seed(seed % 2**32)  # noqa: NPY002
         observation, info = env.reset(seed=seed)
-        policy, simulation = make_policy(env), env.simulation
+        policy, simulation = following(make_policy(env), env), env.simulation
         recorder = Recorder(simulation, traced_agents)
         failed = truncated = False
         while not (failed or truncated):

@@ -16,7 +16,6 @@ from feedergym.baselines.vec_env import SharedPolicyVecEnv
 from feedergym.controllers import make_controller
 from feedergym.envs.arrays import Floats, Floats32, Mask
 from feedergym.envs.errors import InputError
-from feedergym.envs.features import FEATURES
 from feedergym.envs.scenarios.scenario import Scenario
 from feedergym.envs.scenarios.world import World
 
@@ -37,7 +36,8 @@ def _episode_steps(scenario: Scenario, recipe: Recipe) -> int:
 
 
 def _input_box(encoding: Encoding, agents: int = 1) -> gym.spaces.Box:
-    width = len(encoding(np.zeros(len(FEATURES), dtype=np.float32))[0])
+    rows = np.zeros((1, len(encoding.setting.features)), dtype=np.float32)
+    width = encoding.following(None)(rows)[0].size
     return gym.spaces.Box(-np.inf, np.inf, (agents * width,), dtype=np.float32)
 
 
@@ -60,6 +60,7 @@ class SharedTraining(SharedPolicyVecEnv):
         shaping = recipe.softness_pu, recipe.caution, recipe.reactive_cost, recipe.overshoot_cost
         credited = worlds if recipe.reward == "credit" else []
         self._credits = [Credit(world, *shaping, recipe.levelling) for world in credited]
+        self._teachers = [make_controller(TEACHER, env) for env in self.envs]
         self._longest = [_episode_steps(world.scenario, recipe) for world in worlds]
         self._limits = [np.zeros(count, dtype=int) for count in episodes]
         self._rows: dict[int, Floats32] = {}
@@ -77,8 +78,8 @@ class SharedTraining(SharedPolicyVecEnv):
     def teacher_outputs(self) -> Floats32:
         """(rows, 2) The outputs that would give `TEACHER`'s actions now."""
         moves = [
-            (make_controller(TEACHER, env)(self._rows[part]) - self._starts[part]).reshape(-1, 2)
-            for part, env in enumerate(self.envs)
+            (teacher(self._rows[part]) - self._starts[part]).reshape(-1, 2)
+            for part, teacher in enumerate(self._teachers)
         ]
         return outputs_for(np.concatenate(moves)).astype(np.float32)
 
@@ -101,7 +102,8 @@ class SharedTraining(SharedPolicyVecEnv):
             if self.expected is not None:
                 outputs = self.expected()[self._edges[part] : self._edges[part + 1]]
                 otherwise = otherwise + move_of(outputs).reshape(otherwise.shape)
-            simulation, before = self.envs[part].simulations[0], setpoints_of(self._rows[part])
+            simulation = self.envs[part].simulations[0]
+            before = setpoints_of(self._rows[part], self.encodings[part].setting)
             rewards = self._credits[part](simulation, before, self._wanted[part], otherwise) / self.noise
         else:
             rewards = super()._rewards(part, team, failed)
@@ -118,7 +120,7 @@ class _Flattened(gym.Wrapper):
         super().__init__(env)
         agents = env.action_space.shape[0]  # type: ignore[index]
         self.simulation_s = 0.0
-        self._encoding = Encoding.of(env, reference)
+        self._encoding, self._teacher = Encoding.of(env, reference), make_controller(TEACHER, env)
         self.observation_space = _input_box(self._encoding, agents)
         self.action_space = gym.spaces.Box(-1.0, 1.0, (2 * agents,), dtype=np.float32)
 
@@ -136,7 +138,7 @@ class _Flattened(gym.Wrapper):
         return self._observe(observation), _FAILURE_REWARD if failed else reward, failed, truncated, info
 
     def teacher_outputs(self) -> Floats:
-        return outputs_for(make_controller(TEACHER, self.env)(self._rows) - self._start).ravel()
+        return outputs_for(self._teacher(self._rows) - self._start).ravel()
 
     def _observe(self, observation: Floats32) -> Floats32:
         self._rows = observation

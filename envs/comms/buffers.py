@@ -5,10 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from feedergym.envs.arrays import Floats, Indices, Ints, Mask
+from feedergym.envs.comms.packed_extremes import EXTREMES
 from feedergym.envs.comms.stations import CHANNELS
 from feedergym.envs.compiled import episode_blocks
 from feedergym.envs.compiled.kernels import inlined
-from feedergym.envs.compiled.simd import Vector, if_equal
+from feedergym.envs.compiled.simd import Vector, if_above, if_nan
+from feedergym.envs.moved import renamed
 
 VOLTAGE, REACTIVE_UTILISATION, CURTAILMENT = range(CHANNELS, CHANNELS + 3)
 """The fields of a report, after a reading for each channel. NaN: the sender has nothing to say."""
@@ -44,9 +46,9 @@ class Buffers(NamedTuple):
         key: (batch,) Each episode's random key.
         delivered: (batch + 1,) Reports delivered in the last step.
         report_queue, extreme_queue: (blocks, slots, fields, lanes) The delay lines.
-        report: (blocks, stations, `REPORT_FIELDS`, lanes) What each station would report now.
+        sent: (blocks, stations, `REPORT_FIELDS`, lanes) The report that each station sends next.
         own_extremes: (blocks, stations, 2, lanes) Highest and lowest of the nodes that it watches, packed.
-        reports, extremes: (blocks, links, fields, lanes) The last delivery on each link.
+        received, extremes: (blocks, links, fields, lanes) The last report and extremes that each link gave.
         heard_step: (blocks, links, lanes) When that was, or `NEVER` once the link has timed out.
     """
 
@@ -54,22 +56,24 @@ class Buffers(NamedTuple):
     delivered: Floats
     report_queue: Floats
     extreme_queue: Floats
-    report: Floats
+    sent: Floats
     own_extremes: Floats
-    reports: Floats
+    received: Floats
     extremes: Floats
     heard_step: Floats
 
+    report, reports = renamed("sent"), renamed("received")  # type: ignore[misc]
+
     @classmethod
-    def of(cls, wiring: LinkArrays, stations: int, batch: int) -> "Buffers":
+    def of(cls, links: LinkArrays, stations: int, batch: int) -> "Buffers":
         """Room for a batch."""
-        links = len(wiring.sender)
-        shapes = (stations, REPORT_FIELDS), (stations, 2), (links, REPORT_FIELDS), (links, 4), (links,)
+        count = len(links.sender)
+        shapes = (stations, REPORT_FIELDS), (stations, 2), (count, REPORT_FIELDS), (count, EXTREMES), (count,)
         return cls(
             np.zeros(batch, dtype=np.int64),
             np.zeros(batch + 1),
-            episode_blocks.zeros(batch, int(wiring.report_slot[-1]), REPORT_FIELDS),
-            episode_blocks.zeros(batch, int(wiring.extreme_slot[-1]), 4),
+            episode_blocks.zeros(batch, int(links.report_slot[-1]), REPORT_FIELDS),
+            episode_blocks.zeros(batch, int(links.extreme_slot[-1]), EXTREMES),
             *(episode_blocks.zeros(batch, *shape) for shape in shapes),
         )
 
@@ -80,24 +84,37 @@ class Scratch(NamedTuple):
     Attributes:
         arrives: (links,) The mask of the episodes in which the link delivers in this step.
         passed_on: (links,) The curtailment that a station without an inverter sends on it.
-        heard: (stations, 2) Sum and number of the curtailments reported to the station.
+        heard_total, heard_count: (stations,) Sum and number of the curtailments reported to the station.
         change_pu: (feeds,) How far each feed has moved since the meters were read.
     """
 
     arrives: Floats
     passed_on: Floats
-    heard: Floats
+    heard_total: Floats
+    heard_count: Floats
     change_pu: Floats
 
     @classmethod
     def of(cls, stations: int, links: int, feeds: int, width: int) -> "Scratch":
         """Room for this graph, and a block of this many lanes."""
         return cls._make(
-            episode_blocks.zeros(width, *shape) for shape in ([links], [links], [stations, 2], [feeds])
+            episode_blocks.zeros(width, items) for items in (links, links, stations, stations, feeds)
         )
 
 
 @inlined
 def counted(field: Vector) -> tuple[Vector, Vector]:
     """What a report's field adds to a sum and to a count: nothing, where the sender had nothing to say."""
-    return if_equal(field, field, field, 0.0), if_equal(field, field, 1.0, 0.0)
+    return if_nan(field, 0.0, field), if_nan(field, 0.0, 1.0)
+
+
+@inlined
+def mean_or(total: Vector, count: Vector, otherwise: Vector) -> Vector:
+    """The mean of the `counted` fields, or `otherwise` where there were none."""
+    return if_above(count, 0.0, total / count, otherwise)
+
+
+@inlined
+def reverse(link: int) -> int:
+    """The link between the same two stations, in the other direction."""
+    return link ^ np.uint32(1)  # type: ignore[return-value]

@@ -13,29 +13,33 @@ from feedergym.envs.comms.buffers import (
     Scratch,
 )
 from feedergym.envs.comms.messages import exchange
+from feedergym.envs.comms.packed_extremes import EXTREMES, UNKNOWN
 from feedergym.envs.comms.plan import Plan
 from feedergym.envs.comms.routes import Routes, Timing
 from feedergym.envs.comms.sensing import Readings, WatchedNodes, sense
 from feedergym.envs.compiled import episode_blocks
 from feedergym.envs.compiled.bound_kernel import Bound
-from feedergym.envs.compiled.episode_blocks import Block, Lanes, block_at, lanes_of
+from feedergym.envs.compiled.episode_blocks import Block, Lanes, block_at, lanes_of, rows_of
 from feedergym.envs.compiled.kernels import kernel
 from feedergym.envs.compiled.simd import any_of
-from feedergym.envs.compiled.simd_views import rows_in
+from feedergym.envs.moved import renamed
 
 
 def episode_bytes(plan: Plan) -> int:
     """The size of one episode's delay lines."""
-    return 8 * (int(plan.wiring.report_slot[-1]) * REPORT_FIELDS + int(plan.wiring.extreme_slot[-1]) * 4)
+    links = plan.link_arrays
+    return 8 * (int(links.report_slot[-1]) * REPORT_FIELDS + int(links.extreme_slot[-1]) * EXTREMES)
 
 
 class Layer:
     """Sensors, meters and messages. True voltages enter here, and go only as far as they are delivered."""
 
+    mail = renamed("buffers")
+
     def __init__(self, plan: Plan, batch: int, nodes: int, allowance_pu: Floats | None = None) -> None:
         self.plan, self.lanes = plan, episode_blocks.lanes_for(batch)
         stations = len(plan.stations)
-        self.mail = Buffers.of(plan.wiring, stations, batch)
+        self.buffers = Buffers.of(plan.link_arrays, stations, batch)
         self.readings = Readings(
             metered=episode_blocks.zeros(batch, nodes),
             pending=np.zeros((batch, nodes)),
@@ -44,24 +48,25 @@ class Layer:
             error_pu=np.zeros(batch + 1),
             allowance_pu=np.zeros((0, 0, 2)) if allowance_pu is None else allowance_pu,
         )
-        desk = Scratch.of(stations, len(plan.links), len(plan.watch.feed_link), len(self.lanes))
-        parts = self.lanes, plan.wiring, plan.routes, plan.timing, plan.watch, self.mail, desk, self.readings
+        scratch = Scratch.of(stations, len(plan.links), len(plan.watched.feed_link), len(self.lanes))
+        tables = self.lanes, plan.link_arrays, plan.routes, plan.timing, plan.watched
+        parts = *tables, self.buffers, scratch, self.readings
         longest = max(plan.routes.reach_steps.max(), plan.timing.fast_steps, plan.timing.slow_steps)
         self._start, self._step = Bound(_advance, *parts, int(longest)), Bound(_advance, *parts, 0)
 
     def reset(self, keys: Ints, voltage_pu: Floats, episodes: Mask) -> None:
         """Start episodes as if these voltages had stood, with idle inverters, for as long as news travels."""
-        plan, mail, rows = self.plan, self.mail, np.flatnonzero(episodes)
+        plan, buffers, rows = self.plan, self.buffers, np.flatnonzero(episodes)
         block, lane = np.divmod(rows, len(self.lanes))
-        mail.key[rows] = keys
+        buffers.key[rows] = keys
         self.readings.metered_step[rows] = 0
-        for reports in mail.report, mail.report_queue, mail.reports:
+        for reports in buffers.sent, buffers.report_queue, buffers.received:
             reports[block, ..., lane] = np.nan
-        mail.extreme_queue[block, ..., lane] = mail.extremes[block, ..., lane] = 0
-        mail.heard_step[block, :, lane] = NEVER
+        buffers.extreme_queue[block, ..., lane] = buffers.extremes[block, ..., lane] = UNKNOWN
+        buffers.heard_step[block, :, lane] = NEVER
         idle, steps = np.zeros((len(episodes), plan.stations.agents, 2)), np.zeros(len(episodes), np.int64)
         self._start(idle, voltage_pu, steps, episodes)
-        mail.delivered[rows] = 0
+        buffers.delivered[rows] = 0
 
     def step(self, setpoints: Floats, voltage_pu: Floats, steps: Ints, episodes: Mask) -> None:
         """Carry the last readings and the new set-points for one step, then read the new voltages.
@@ -74,22 +79,22 @@ class Layer:
 
 @kernel
 def _advance(
-    lanes: Lanes, wiring: LinkArrays, routes: Routes, time: Timing, watch: WatchedNodes, mail: Buffers,
-    desk: Scratch, readings: Readings, lead: int, setpoints: Floats, voltage_pu: Floats, steps: Ints,
+    lanes: Lanes, links: LinkArrays, routes: Routes, time: Timing, watched: WatchedNodes, buffers: Buffers,
+    scratch: Scratch, readings: Readings, lead: int, setpoints: Floats, voltage_pu: Floats, steps: Ints,
     episodes: Mask,
 ) -> None:  # fmt: skip
     """Exchange and then sense; or, to start, sense and then exchange without loss for `lead` steps."""
-    for number in range(len(mail.report)):
+    for number in range(len(buffers.sent)):
         block = block_at(lanes, number, steps, episodes)
         if not any_of(block.active):
             continue
-        report, announced = lanes_of(mail.report, block), rows_in(setpoints, block.episode)
-        for agent in range(wiring.agents):
-            report[agent, REACTIVE_UTILISATION] = announced[agent, 0]
-            report[agent, CURTAILMENT] = announced[agent, 1]
+        sent, announced = lanes_of(buffers.sent, block), rows_of(setpoints, block)
+        for agent in range(links.agents):
+            sent[agent, REACTIVE_UTILISATION] = announced[agent, 0]
+            sent[agent, CURTAILMENT] = announced[agent, 1]
         if not lead:
-            exchange(wiring, routes, time, mail, desk, block, wiring.packet_loss)
-        sense(watch, readings, mail, desk.change_pu, voltage_pu, block)
+            exchange(links, routes, time, buffers, scratch, block, links.packet_loss)
+        sense(watched, readings, buffers, scratch.change_pu, voltage_pu, block)
         for step in range(1 - lead, 1):
             earlier = Block(number, block.active, block.episode, block.target, block.step + float(step))
-            exchange(wiring, routes, time, mail, desk, earlier, 0.0)
+            exchange(links, routes, time, buffers, scratch, earlier, 0.0)

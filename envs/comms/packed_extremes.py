@@ -1,14 +1,17 @@
 """An extreme voltage with its age and place, packed in the bits of a float64 so that the larger is the worse.
 
 Below the sign: 23 bits of severity (the voltage for a maximum, 2 pu less the voltage for a minimum), 20 bits
-for the step at which it was known, 20 bits for the node. Zero means that nothing is known. The limits on the
+for the step at which it was known, 20 bits for the node. Zero, the least, is `UNKNOWN`. The limits on the
 severity keep the float finite and normal.
-
-A link carries four: the network's highest and lowest, then the cluster's.
 """
 
 from feedergym.envs.compiled.kernels import inlined
-from feedergym.envs.compiled.simd import Vector, bits_of, larger, like, modulo, smaller, with_bits
+from feedergym.envs.compiled.simd import Vector, bits_of, clipped, if_above, like, modulo, with_bits
+
+EXTREMES = 4
+HIGHEST, LOWEST, CLUSTER_HIGHEST, CLUSTER_LOWEST = range(EXTREMES)
+"""The extremes that a link carries: the network's, then the cluster's. A station's own are the first two."""
+UNKNOWN = 0.0
 
 _FIELD = 2**20 - 1
 _SEVERITY = 2**23 - 1
@@ -18,9 +21,15 @@ _PER_PU = 2.0**22
 @inlined
 def pack(voltage_pu: Vector, is_minimum: bool, step: Vector, node: Vector) -> Vector:
     """An extreme, to within 1.2e-7 pu."""
-    severity = smaller(larger(2.0 - voltage_pu if is_minimum else voltage_pu, 0.001), 1.999)
+    severity = clipped(2.0 - voltage_pu if is_minimum else voltage_pu, 0.001, 1.999)
     placed = with_bits(with_bits(like(node, 0.0), node, 0), modulo(step, _FIELD + 1), 20)
     return with_bits(placed, severity * _PER_PU + 0.5, 40)
+
+
+@inlined
+def if_known(extreme: Vector, then: Vector, otherwise: Vector) -> Vector:
+    """`then` where there is an extreme, and `otherwise` where it is `UNKNOWN`."""
+    return if_above(extreme, UNKNOWN, then, otherwise)
 
 
 @inlined

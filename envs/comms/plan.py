@@ -1,6 +1,7 @@
 """Everything about a scenario's communication that does not change between episodes."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from feedergym.envs.comms.settings import Communication, Sensing
 from feedergym.envs.comms.stations import CHANNELS, Stations, place_stations
 from feedergym.envs.grid.engine import Circuit
 from feedergym.envs.grid.network import Network
+from feedergym.envs.moved import renamed
 
 
 @dataclass(frozen=True)
@@ -31,8 +33,15 @@ class Plan:
     group: Ints
     timing: Timing
     routes: Routes
-    wiring: LinkArrays
-    watch: WatchedNodes
+    link_arrays: LinkArrays
+    watched: WatchedNodes
+
+    wiring, watch = renamed("link_arrays"), renamed("watched")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A world that release 0.1.0 pickled has the fields under their names of then."""
+        now = {"wiring": "link_arrays", "watch": "watched"}
+        vars(self).update({now.get(name, name): value for name, value in state.items()})
 
 
 def make_plan(
@@ -66,7 +75,7 @@ def make_plan(
     links = connect(stations, clusters, group, np.column_stack([feed_station, feed_host])[remote])
     time = timing(communication, step_s)
     everyone = np.arange(len(stations) + 1)
-    watch = WatchedNodes(
+    watched = WatchedNodes(
         meter_steps=max(whole(sensing.meter_period_s, step_s), time.slow_steps),
         meter_delay_steps=time.slow_steps,
         noise_pu=float(sensing.noise_pu),
@@ -85,8 +94,8 @@ def make_plan(
         limits_pu=(float(limits_pu[0]), float(limits_pu[1])),
     )
     first_field = np.where(links.receiver < stations.agents, VOLTAGE, CURTAILMENT)
-    np.minimum.at(first_field, watch.feed_link[remote], feed_channel[remote])
-    wiring = LinkArrays(
+    np.minimum.at(first_field, watched.feed_link[remote], feed_channel[remote])
+    link_arrays = LinkArrays(
         stations.agents,
         float(communication.packet_loss),
         indices(links.sender),
@@ -98,7 +107,7 @@ def make_plan(
         extreme_slot=_slots(time.ticks_of(links)),
     )
     routes = plan_routes(communication, stations, clusters, links, step_s)
-    return Plan(clusters, stations, links, group, time, routes, wiring, watch)
+    return Plan(clusters, stations, links, group, time, routes, link_arrays, watched)
 
 
 def _slots(delay: Ints) -> Indices:

@@ -1,13 +1,13 @@
 """Blocks of episodes that compiled code advances together, each in a lane of its vectors."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from feedergym.envs.compiled import simd_arrays
 from feedergym.envs.compiled.kernels import inlined
-from feedergym.envs.compiled.simd import Vector, if_above, if_equal, smaller, vector_of
+from feedergym.envs.compiled.simd import Vector, if_equal, like, smaller, vector_of, where
 from feedergym.envs.compiled.simd_views import LaneView, lanes_in, rows_in
 
 Lanes = tuple[float, ...]
@@ -21,7 +21,7 @@ class Block(NamedTuple):
         number: Its place along the first axis of `zeros`.
         active: The mask of those to advance.
         episode: The row of the batch that each lane reads.
-        target: And that it writes: for an idle lane, a spare one after the batch.
+        target: The row that each lane writes, which for an idle lane is a spare one after the batch.
     """
 
     number: int
@@ -54,7 +54,7 @@ def occupied(numbers: Lanes, number: int, episodes: NDArray[np.bool_]) -> tuple[
 def block_at(numbers: Lanes, number: int, steps: NDArray[np.int64], episodes: NDArray[np.bool_]) -> Block:
     """One block of a batch whose episodes are at these steps."""
     episode, active = occupied(numbers, number, episodes)
-    target = if_above(active, 0.0, episode, float(len(episodes)))
+    target = where(active, episode, float(len(episodes)))
     return Block(number, active, episode, target, rows_in(steps, episode)[0])
 
 
@@ -65,7 +65,19 @@ def lanes_of(array: NDArray[np.float64], block: Block) -> LaneView:
 
 
 @inlined
+def scratch_of(array: NDArray[np.float64], block: Block) -> LaneView:
+    """A view of an array of one block, which every block uses in turn. It writes all lanes."""
+    return lanes_in(array, 0, like(block.active, 1.0))
+
+
+@inlined
+def rows_of(array: NDArray[Any], block: Block) -> LaneView:
+    """A view that reads the block's episodes from a plain array, whose first axis is the batch."""
+    return rows_in(array, block.episode)
+
+
+@inlined
 def only(block: Block, mask: Vector, batch: int) -> Block:
     """The block with the lanes outside a mask idle."""
-    target = if_above(mask, 0.0, block.target, float(batch))
+    target = where(mask, block.target, float(batch))
     return Block(block.number, block.active * mask, block.episode, target, block.step)

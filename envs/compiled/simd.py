@@ -118,7 +118,7 @@ def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
 
 @intrinsic
 def fnma(_: Any, a: Any, b: Any, c: Any) -> Any:
-    """``c - a * b``, likewise."""
+    """``c - a * b``, fused where the processor can."""
     return _elementwise(lambda builder, a, b, c: _llvm("fmuladd")(builder, builder.fneg(a), b, c), a, b, c)
 
 
@@ -165,7 +165,7 @@ def larger(_: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def smaller(_: Any, a: Any, b: Any) -> Any:
-    """The minimum, likewise."""
+    """The minimum, of numbers that are not NaN."""
     return _elementwise(_llvm("minnum", "nnan"), a, b)
 
 
@@ -246,7 +246,7 @@ def with_bits(_: Any, vector: Any, value: Any, shift: Any) -> Any:
 
 @intrinsic
 def bits_of(_: Any, vector: Any, shift: Any, mask: Any) -> Any:
-    """``float(vector >> shift & mask)``, likewise."""
+    """``float(vector >> shift & mask)`` on the bits of float64."""
     short, long = _integers(vector)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -261,6 +261,36 @@ def bits_of(_: Any, vector: Any, shift: Any, mask: Any) -> Any:
 def modulo(a: Vector, divisor: int) -> Vector:
     """``a % divisor`` of whole numbers."""
     return a - _floor(a / float(divisor)) * float(divisor)
+
+
+@inlined
+def clipped(a: Vector, low: float, high: float) -> Vector:
+    """The nearest value from `low` to `high`."""
+    return smaller(larger(a, low), high)
+
+
+@inlined
+def at_least(a: Vector, b: Vector) -> Vector:
+    """The mask of ``a >= b``: 1 where it holds, and 0 elsewhere."""
+    return if_above(b, a, 0.0, 1.0)
+
+
+@inlined
+def equal(a: Vector, b: Vector) -> Vector:
+    """The mask of ``a == b``."""
+    return if_equal(a, b, 1.0, 0.0)
+
+
+@inlined
+def where(mask: Vector, then: Vector, otherwise: Vector) -> Vector:
+    """`then` where the mask is set, and `otherwise` elsewhere."""
+    return if_above(mask, 0.0, then, otherwise)
+
+
+@inlined
+def if_nan(a: Vector, then: Vector, otherwise: Vector) -> Vector:
+    """`then` where `a` is NaN, and `otherwise` elsewhere."""
+    return if_equal(a, a, otherwise, then)
 
 
 @inlined

@@ -1,18 +1,41 @@
 """Each agent's observation row, from its own state and what has been delivered to it."""
 
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from feedergym.envs.arrays import Floats, Floats32, Ints, Mask, indices
 from feedergym.envs.comms.layer import Layer
+from feedergym.envs.comms.packed_extremes import EXTREMES
 from feedergym.envs.compiled import episode_blocks
 from feedergym.envs.compiled.bound_kernel import Bound
-from feedergym.envs.features import FEATURES, STEPS_PER_UNIT
+from feedergym.envs.features import COLUMN, FEATURES, STEPS_PER_UNIT, Feature
 from feedergym.envs.inverters import Fleet
-from feedergym.envs.observation.kernel import FIXED, HIGH, LOW, AgentConstants, write_rows
+from feedergym.envs.observation.kernel import HIGH, LOW, AgentConstants, write_rows
 from feedergym.envs.observation.shared_impedance import source_paths
 from feedergym.envs.scenarios.world import World
 
 _REMEMBERED = 2**15  # Pairs of an agent and a node whose shared impedance is kept.
+
+
+class Sources(NamedTuple):
+    """What a feature may be written from: constants, the agents' own state, and what has been delivered.
+
+    Attributes:
+        devices: The version's devices, by kind.
+        steps: (batch,) Steps since each reset.
+    """
+
+    world: World
+    layer: Layer
+    fleet: Fleet
+    devices: Mapping[str, Any]
+    steps: Ints
+
+
+FeatureWriter = Callable[[Sources], Floats]
+"""Gives a feature's values in its unit, as an array that broadcasts to (batch, agents)."""
 
 
 def blank_rows(world: World) -> tuple[Floats32, Floats]:
@@ -33,34 +56,54 @@ def blank_rows(world: World) -> tuple[Floats32, Floats]:
     delay = np.zeros(len(peak))
     np.maximum.at(delay, group[:agents], plan.routes.reach_steps[:agents])
 
+    own_dv_dp, own_dv_dq = world.sensitivity.own(inverters.ports)
+    fleet_dv_dp, fleet_dv_dq = ((rise[terminals] * measured).sum(axis=1) / measured.sum(axis=1)).T
+    peak_dv_dp, peak_dv_dq = peak[group[:agents]].T
+    constant = {
+        "own_dv_dp": own_dv_dp * rating / half_band,
+        "own_dv_dq": own_dv_dq * rating / half_band,
+        "fleet_dv_dp": fleet_dv_dp,
+        "fleet_dv_dq": fleet_dv_dq,
+        "peak_dv_dp": peak_dv_dp,
+        "peak_dv_dq": peak_dv_dq,
+        "network_delay": delay[group[:agents]] / STEPS_PER_UNIT,
+    }
     rows = np.zeros((agents, len(FEATURES)), dtype=np.float32)
-    fixed = [
-        np.column_stack(world.sensitivity.own(inverters.ports)) * rating[:, None] / half_band,
-        (rise[terminals] * measured).sum(axis=1) / measured.sum(axis=1),
-        peak[group[:agents]],
-        delay[group[:agents]] / STEPS_PER_UNIT,
-    ]
-    rows[:, FIXED:] = np.clip(np.column_stack(fixed), LOW[FIXED:], HIGH[FIXED:])
-    return rows, np.clip(rise, LOW[FIXED], HIGH[FIXED])
+    for name, values in constant.items():
+        rows[:, COLUMN[name]] = values
+    return rows.clip(LOW, HIGH), rise.clip(LOW[COLUMN["max_dv_dp"]], HIGH[COLUMN["max_dv_dp"]])
 
 
 class Observer:
-    """Builds the observations of a batch. It is never given a true voltage."""
+    """Builds the observations of a batch. It is never given a true voltage.
 
-    def __init__(self, world: World, layer: Layer, fleet: Fleet) -> None:
+    Args:
+        added: The features that follow `FEATURES`, each with its writer.
+        devices: For those writers.
+    """
+
+    def __init__(
+        self,
+        world: World,
+        layer: Layer,
+        fleet: Fleet,
+        added: Mapping[Feature, FeatureWriter] | None = None,
+        devices: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._added, self._sources = dict(added or {}), (world, layer, fleet, devices or {})
         plan, limits, (batch, agents) = world.plan, world.scenario.limits, fleet.p_kw.shape
         half_band, terminals = (limits.v_max_pu - limits.v_min_pu) / 2, plan.stations.nodes[:agents]
         blank, rise = blank_rows(world)
-        self._rows = np.tile(blank, (batch + 1, 1, 1))
+        self._rows = np.tile(np.pad(blank, [(0, 0), (0, len(self._added))]), (batch + 1, 1, 1))
         links = np.argsort(plan.links.receiver, kind="stable")
-        knowledge = AgentConstants(
+        constants = AgentConstants(
             middle_pu=limits.v_min_pu + half_band,
             half_band_pu=half_band,
-            meter_steps=plan.watch.meter_steps,
+            meter_steps=plan.watched.meter_steps,
             link_start=indices(np.searchsorted(plan.links.receiver[links], np.arange(agents + 1))),
             links=indices(links),
             link_lag=plan.timing.steps_of(plan.links),
-            inside=plan.wiring.inside,
+            inside=plan.link_arrays.inside,
             relays=np.logical_or.reduce(plan.routes.relays),
             terminals=np.ascontiguousarray(terminals),
             rating_kva=world.inverters.rating_kva,
@@ -70,9 +113,10 @@ class Observer:
         paths = source_paths(world.network, terminals[terminals >= 0])
         ways = 2 ** int(np.log2(np.clip(_REMEMBERED // agents, 1, 2 * len(rise))))
         places = np.full((ways, 2, agents, 5), -1, dtype=np.float32)
+        held = episode_blocks.zeros(batch, agents, EXTREMES)
         self._observe = Bound(
-            write_rows, layer.lanes, knowledge, paths, layer.mail, layer.readings.metered_step,
-            layer.readings.false_offset_pu, fleet, places, episode_blocks.zeros(batch, agents, 4), self._rows,
+            write_rows, layer.lanes, constants, paths, layer.buffers, layer.readings.metered_step,
+            layer.readings.false_offset_pu, fleet, places, held, self._rows,
         )  # fmt: skip
 
     @property
@@ -83,3 +127,10 @@ class Observer:
     def observe(self, steps: Ints, episodes: Mask) -> None:
         """Bring these episodes' rows up to date."""
         self._observe(steps, episodes)
+        if self._added:
+            self._write_added(Sources(*self._sources, steps), episodes)
+
+    def _write_added(self, sources: Sources, episodes: Mask) -> None:
+        for column, (feature, write) in enumerate(self._added.items(), len(FEATURES)):
+            values = np.clip(write(sources), feature.low, feature.high)
+            np.copyto(self.rows[:, :, column], values, where=episodes[:, None])

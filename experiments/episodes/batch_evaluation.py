@@ -1,13 +1,15 @@
 """Many episodes of one controller at once, on the batched engine."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from feedergym.envs.reward import INFO
+from feedergym.controllers.memory import PerEpisode, following
 from feedergym.envs.scenarios.world import World
 from feedergym.envs.vector import VoltageControlVectorEnv
+from feedergym.experiments.episodes.find_controller import Entrant
 from feedergym.experiments.episodes.metrics import Metrics, Tally
 
 _CHUNK_STEPS = 200
@@ -17,17 +19,23 @@ def evaluate(world: World, make_policy: Callable[[Any], Any], episodes: int, see
     """The metrics of the episodes that these consecutive seeds name, in the world's split.
 
     Args:
-        make_policy: From the vector environment to a stateless function of its observations.
+        make_policy: From the vector environment to a function of its observations. A user's
+            controller from `find_controller` is made for each episode, and sees only that one.
     """
     env = VoltageControlVectorEnv(episodes, world)
     try:
-        policy, simulation = make_policy(env), env.simulations[0]
+        simulation = env.simulations[0]
+        if isinstance(make_policy, Entrant) and make_policy.code is not None:
+            policy = PerEpisode(partial(make_policy, env), env)  # type: ignore[arg-type]
+        else:
+            policy = following(make_policy(env), env)
         observation, _ = env.reset(seed=seed)
         tallies, running = [Tally(world.scenario) for _ in range(episodes)], np.ones(episodes, dtype=bool)
         available, delivered = np.zeros((2, episodes, len(world.inverters)))
         for first in range(0, world.scenario.steps, _CHUNK_STEPS):
             length = min(_CHUNK_STEPS, world.scenario.steps - first)
-            info, rewards = np.empty((episodes, length, len(INFO))), np.empty((episodes, length))
+            info = np.empty((episodes, length, len(simulation.info_names)))
+            rewards = np.empty((episodes, length))
             counted = np.empty((episodes, length), dtype=bool)
             for step in range(length):
                 observation, rewards[:, step], failed, _, _ = env.step(policy(observation))

@@ -57,11 +57,11 @@ class Tally:
         self._failed = False
 
     def add(self, info: Floats, rewards: Floats) -> None:
-        """Take in the next steps: (steps, len(`INFO`)) and (steps,). A failed step is the episode's last."""
+        """Take in the next steps: rows that begin with `INFO`, and (steps,). A failed step is the last."""
         self._return += float(np.sum(rewards))
         failed = info[:, AT["reward_failure"]] < 0
         self._failed |= bool(failed.any())
-        info = np.ascontiguousarray(info[~failed])
+        info = np.ascontiguousarray(info[~failed, : len(INFO)])
         if not len(info):
             return
         violating = np.flatnonzero(info[:, AT["violation_pu"]] > 0)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from feedergym.envs.reward import AT, INFO
+from feedergym.envs.reward import AT
 from feedergym.envs.simulation import Simulation
 from feedergym.experiments.episodes.metrics import Metrics, Tally
 
@@ -41,7 +41,8 @@ class Recorder:
         self._simulation, self._tally = simulation, Tally(scenario)
         self._stride = -(-scenario.steps // MAX_POINTS)
         self._traced = np.linspace(0, agents - 1, min(agents, traced_agents)).round().astype(int)
-        self._buffer = np.empty((self._stride * max(_BUFFER_STEPS // self._stride, 1), len(INFO) + 1))
+        self._columns = *simulation.info_names, "reward"
+        self._buffer = np.empty((self._stride * max(_BUFFER_STEPS // self._stride, 1), len(self._columns)))
         self._filled = self._solved = 0
         self._rows = [self._buffer[:0]]
         self._setpoints = np.zeros((-(-scenario.steps // self._stride), len(self._traced), 2), np.float32)
@@ -72,7 +73,7 @@ class Recorder:
         names = self._simulation.world.inverters.names
         trajectory = {
             "step": np.minimum(self._stride * np.arange(1, len(rows) + 1), self._solved),
-            **dict(zip((*INFO, "reward"), rows.T.copy(), strict=True)),
+            **dict(zip(self._columns, rows.T.copy(), strict=True)),
             "agents": np.array([names[agent] for agent in self._traced], dtype=str),
             "reactive_utilisation": self._setpoints[: len(rows), :, 0],
             "curtailment": self._setpoints[: len(rows), :, 1],

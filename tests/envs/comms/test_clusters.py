@@ -94,11 +94,11 @@ def test_the_graph_is_sparse_and_connected_within_and_between_clusters(world):
 
 
 def test_every_monitored_node_is_watched_in_its_own_cluster(world):
-    plan, watch = world.plan, world.plan.watch
-    host = np.repeat(np.arange(len(plan.stations)), np.diff(watch.entry_start))
-    assert set(watch.entry_node) == set(np.flatnonzero(world.monitored))
+    plan, watched = world.plan, world.plan.watched
+    host = np.repeat(np.arange(len(plan.stations)), np.diff(watched.entry_start))
+    assert set(watched.entry_node) == set(np.flatnonzero(world.monitored))
     assert (
-        plan.stations.cluster[host] == plan.clusters.owner[world.network.nodes.bus[watch.entry_node]]
+        plan.stations.cluster[host] == plan.clusters.owner[world.network.nodes.bus[watched.entry_node]]
     ).all()
 
 

@@ -128,8 +128,8 @@ def test_packets_are_lost_independently_at_the_stated_rate(village, bench, loss)
     for run in bench(world, key=1), bench(world, key=2):
         for step in range(1, steps + 1):
             run.run()
-            lost.append(run.layer.mail.heard_step[0] != step)
-            assert run.layer.mail.delivered[0] == (~lost[-1]).sum()
+            lost.append(run.layer.buffers.heard_step[0] != step)
+            assert run.layer.buffers.delivered[0] == (~lost[-1]).sum()
     one, other = np.reshape(lost, (2, steps, -1))
     assert np.abs(one.mean(axis=0) - loss).max() < 4.5 * np.sqrt(loss * (1 - loss) / steps)
     for both in one & other, one[1:] & one[:-1], one[:, ::2] & one[:, 1::2]:

@@ -40,7 +40,7 @@ def test_noise_is_normal_and_independent(village, bench):
     run, sensed, metered = bench(world), [], []
     for _ in range(300):
         run.run(2)
-        sensed.append(run.layer.mail.report[0, :, :3][world.plan.stations.nodes >= 0])
+        sensed.append(run.layer.buffers.sent[0, :, :3][world.plan.stations.nodes >= 0])
         metered.append(run.layer.readings.metered[0].copy())
     for readings in sensed, metered:
         error = (np.array(readings) - 1) / 0.002
@@ -59,10 +59,12 @@ def test_stations_infer_what_the_public_function_does(village, bench, form, clus
     expected = infer(interpolation(world.network, sensors_of(world)), before, after, form)
     run = bench(world, before)
     run.voltage_pu[:] = after
-    rows, watch = run.run(15)[-1], world.plan.watch
+    rows, watched = run.run(15)[-1], world.plan.watched
     assert run.layer.readings.error_pu[0] == pytest.approx(np.abs(expected - after)[world.monitored].max())
     for name, worst in ("max", np.max), ("min", np.min):
-        local = [worst(expected[nodes]) for nodes in np.split(watch.entry_node, watch.entry_start[1:15])[:-1]]
+        local = [
+            worst(expected[nodes]) for nodes in np.split(watched.entry_node, watched.entry_start[1:15])[:-1]
+        ]
         np.testing.assert_allclose(1 + 0.05 * rows[:, COLUMN[f"local_{name}"]], local, atol=4e-7)
         network = 1 + 0.05 * rows[:, COLUMN[f"network_{name}"]]
         np.testing.assert_allclose(network, worst(expected[world.monitored]), atol=4e-7)

@@ -15,9 +15,9 @@ def test_every_job_runs_at_once_in_every_round(helpers):
         together.wait()
         done.append(number)
 
-    with closing(SpinningPool(helpers)) as crew:
+    with closing(SpinningPool(helpers)) as pool:
         for _ in range(20):
-            crew.run([partial(job, number) for number in range(helpers + 1)])
+            pool.run([partial(job, number) for number in range(helpers + 1)])
             assert sorted(done) == list(range(helpers + 1))
             done.clear()
 
@@ -32,9 +32,9 @@ def test_an_error_is_raised_once_the_others_have_finished(failing):
 
     jobs = [slow, slow]
     jobs.insert(failing, lambda: 1 / 0)
-    with closing(SpinningPool(2)) as crew:
+    with closing(SpinningPool(2)) as pool:
         with pytest.raises(ZeroDivisionError):
-            crew.run(jobs)
+            pool.run(jobs)
         assert len(done) == 2
-        crew.run([slow] * 3)
+        pool.run([slow] * 3)
         assert len(done) == 5

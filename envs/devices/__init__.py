@@ -1,0 +1,1 @@
+"""What agents act through: the `Device` protocol, and a module for each kind."""
