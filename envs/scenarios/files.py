@@ -10,6 +10,8 @@ import tomli_w
 
 from feedergym.envs.errors import InputError
 from feedergym.envs.grid.parsing.files import unicode_encoding
+from feedergym.envs.scenarios.profiles.reading.paths import written_path
+from feedergym.envs.scenarios.profiles.reading.source import require_few
 from feedergym.envs.scenarios.scenario import Scenario, validate
 from feedergym.envs.scenarios.variants import VARIANTS
 from feedergym.envs.size_limits import MAX_SCENARIO_BYTES, require_within
@@ -79,6 +81,8 @@ def _read(path: Path) -> Scenario:
         )
         data = path.read_bytes()
         text = data.decode(unicode_encoding(data)).lstrip("\ufeff").rstrip("\x1a\0")
+        for series in re.finditer(r"\bvalues\s*=\s*\[[^\]]*", text):  # Counting is far quicker than parsing.
+            require_few(text.count(",", *series.span()), str(path))
         values = tomllib.loads(re.sub(r"\r+\n?", "\n", text))
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
@@ -102,6 +106,6 @@ def _read(path: Path) -> Scenario:
         "demand": scenario.demand.embedded(path.parent),
     }
     if scenario.feeder.path is not None:
-        model = Path(scenario.feeder.path.replace("\\", "/")).expanduser()
-        changes["feeder"] = {"path": str((path.parent / model).absolute())}
+        model = written_path(scenario.feeder.path, path.parent, "feeder.path")
+        changes["feeder"] = {"path": str(model.absolute())}
     return scenario.updated(**changes)

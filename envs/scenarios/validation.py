@@ -68,6 +68,8 @@ def _describe(place: tuple[str | int, ...], detail: Mapping[str, Any], paths: _P
             return f"unknown key {key}. Did you mean {' or '.join(map(repr, elsewhere))}?"
         beside = (path[-1] for path in paths if list(path[:-1]) == section)
         return f"unknown key {key}. {suggestion(name, beside)}"
+    if detail["type"] == "is_instance_of":  # A field that only the program sets.
+        return f"unknown key {'.'.join(map(str, detail['loc']))}."
     if detail["type"] == "missing":
         return f"{key} is missing."
     message = _EXPECTED.get(detail["type"]) or detail["msg"].removeprefix("Value error, ").rstrip(".")
@@ -79,7 +81,9 @@ def _describe(place: tuple[str | int, ...], detail: Mapping[str, Any], paths: _P
 def key_paths(annotation: Any) -> Iterator[tuple[str, ...]]:
     """Every key under a section, as a path."""
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
-        fields = {name: field.annotation for name, field in annotation.model_fields.items()}
+        fields = {
+            name: field.annotation for name, field in annotation.model_fields.items() if not field.exclude
+        }
     elif isinstance(annotation, type) and dataclasses.is_dataclass(annotation):
         fields = {field.name: None for field in dataclasses.fields(annotation)}
     else:

@@ -6,6 +6,8 @@ from feedergym.envs.errors import InputError
 
 HOUR_S = 3600.0
 DAY_S = 86400.0
+TYPICAL_YEAR = 2023
+"""The year of a series that belongs to none: any without a leap day."""
 
 
 def parse_first_time(text: str | None) -> tuple[float | None, date | None]:

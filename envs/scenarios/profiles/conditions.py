@@ -1,7 +1,9 @@
 """The sun and load of a scenario, and of each episode drawn from it."""
 
 import math
+import warnings
 from datetime import date, timedelta
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,10 +17,14 @@ from feedergym.envs.scenarios.profiles.clock import DAY_S, HOUR_S
 from feedergym.envs.scenarios.profiles.clouds import CELLS
 from feedergym.envs.scenarios.profiles.demand import days_covering, demand_tables
 from feedergym.envs.scenarios.profiles.settings import Demand, Sun
-from feedergym.envs.scenarios.profiles.sun import sun_tables
+from feedergym.envs.scenarios.profiles.sun import night_warning, sun_tables
 from feedergym.envs.scenarios.profiles.windows import SPLITS, Split, owners, possible_starts, split_starts
 
 _STREAM = 0x50F1
+
+
+class ProfileWarning(UserWarning):
+    """A user's series may not be what they meant."""
 
 
 class Profiles:
@@ -27,7 +33,7 @@ class Profiles:
     Attributes:
         checksums: SHA-256 of each public file read, by file name.
         held_out: False if a series is so short that all splits share it.
-        notes: What was assumed about the user's series, in words for the user.
+        notes: What may be wrong with the user's series, in words for them. Each is also a warning.
     """
 
     notes: tuple[str, ...] = ()
@@ -47,10 +53,15 @@ class Profiles:
         if not (0 < duration_s < math.inf and 0 < step_s < math.inf):
             raise InputError(f"duration_s ({duration_s}) and step_s ({step_s}) must be positive and finite")
         self.sun, self.demand, self.split = sun, demand, split
+        sun, demand = sun.embedded(Path.cwd()), demand.embedded(Path.cwd())
         self.checksums: dict[str, str] = {}
         xy_m = network.buses.xy_m[inverters.ports.bus]
         self.sky = sun_tables(sun, xy_m, inverters.peak_kw, duration_s, step_s, split, self.checksums)
         self.loads = demand_tables(demand, network.loads, split, self.checksums)
+        self.notes = sun.reading.doubts + demand.reading.doubts + self.loads.notes
+        self.notes += night_warning(self.sky.series) if sun.source == "file" else ()
+        for note in self.notes:
+            warnings.warn(note, ProfileWarning, stacklevel=2)
         self.days = np.flatnonzero(owners(np.arange(365)) == SPLITS.index(split))
         self.paired_s = self._pairing(duration_s)
         self.load_starts_s, held_out = self._load_starts(duration_s)
@@ -140,7 +151,7 @@ class Conditions:
     def start_clock_s(self) -> Floats:
         """(batch,) Seconds since local midnight at step 0; noon where neither sun nor load has a clock."""
         sky, loads = self.profiles.sky, self.profiles.loads
-        shaped = len(loads.shape_index) > 1  # The last shape is that of the loads which have none.
+        shaped = loads.periodic and len(loads.shape_index) > 1  # The last is for loads without a shape.
         if sky.series.clock_s is None and loads.common.clock_s is None and not shaped:
             return np.full(len(self._draws), DAY_S / 2)
         return self._draws[:, kernel.YEAR_S] % DAY_S
@@ -177,7 +188,8 @@ class Conditions:
             wind_m_s = max(wind_m_s, reach_m / sky.max_delay_s)
 
         row = self._draws[episode]
-        row[kernel.SUN_S], row[kernel.LOAD_S], row[kernel.YEAR_S] = sun_s, load_s, days * DAY_S + clock_s
+        row[kernel.SUN_S], row[kernel.LOAD_S] = sun_s - sky.series.lag_s, load_s - loads.common.lag_s
+        row[kernel.YEAR_S] = days * DAY_S + clock_s
         row[kernel.LEVEL] = 1 + 0.8 * loads.room * (2 * level - 1)
         row[kernel.WIND_EAST], row[kernel.WIND_NORTH] = wind_m_s * to_east, wind_m_s * to_north
         row[kernel.FIELD_EAST], row[kernel.FIELD_NORTH] = east * CELLS, north * CELLS
@@ -218,11 +230,11 @@ class Conditions:
             facts["date"] = day.strftime("%m-%d") if profiles.sun.source == "weather" else day.isoformat()
         if profiles.sun.source != "constant":
             east, north = row[kernel.WIND_EAST], row[kernel.WIND_NORTH]
-            facts["sun_offset_s"] = row[kernel.SUN_S]
+            facts["sun_offset_s"] = row[kernel.SUN_S] + profiles.sky.series.lag_s
             facts["wind_m_s"] = math.hypot(east, north)
             facts["wind_from_deg"] = math.degrees(math.atan2(-east, -north)) % 360
         if profiles.demand.source in ("week-15min", "file"):
-            facts["demand_offset_s"] = row[kernel.LOAD_S]
+            facts["demand_offset_s"] = row[kernel.LOAD_S] + profiles.loads.common.lag_s
         return facts
 
 

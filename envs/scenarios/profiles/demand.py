@@ -5,7 +5,10 @@ feeder's total within ``common(t) * (1 ± room)``.
 """
 
 import math
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 import numpy as np
 
@@ -13,9 +16,17 @@ from feedergym.envs.arrays import Floats, Floats32, Ints
 from feedergym.envs.errors import InputError
 from feedergym.envs.grid.network import Loads
 from feedergym.envs.scenarios.profiles.clock import DAY_S, HOUR_S
-from feedergym.envs.scenarios.profiles.series import Series, moving_mean, own_series, public_values
+from feedergym.envs.scenarios.profiles.series import (
+    Series,
+    base_of,
+    moving_mean,
+    per_unit,
+    public_values,
+    stated_series,
+)
 from feedergym.envs.scenarios.profiles.settings import Demand
 from feedergym.envs.scenarios.profiles.windows import SPLITS, Split, owners
+from feedergym.envs.suggestions import suggestion
 
 OWN_INTERVAL_S = 60.0
 _MINUTES = 1440
@@ -46,8 +57,10 @@ class DemandTables:
         own_period: Minutes after which a variation repeats.
         own_starts: Indices into `own` at which a load's variation may start.
         level_range: A load's level is drawn within plus or minus this.
-        shape: (loads,) Each load's row in `shape_index`; empty unless loads follow the model's shapes.
+        shape: (loads,) Each load's row in `shape_index`; empty unless loads follow shapes. If `periodic`,
+            these are the model's. Otherwise they are the user's, at the times of `common` and in its place.
         shape_index: (shapes, 3) First index into `shape_values`, number of values and interval in seconds.
+        notes: What does not match between the user's series and the loads.
     """
 
     common: Series
@@ -61,6 +74,7 @@ class DemandTables:
     shape: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
     shape_index: Floats = field(default_factory=lambda: np.zeros((0, 3)))
     shape_values: Floats = field(default_factory=lambda: np.zeros(0))
+    notes: tuple[str, ...] = ()
 
 
 def demand_tables(demand: Demand, loads: Loads, split: Split, checksums: dict[str, str]) -> DemandTables:
@@ -72,7 +86,9 @@ def demand_tables(demand: Demand, loads: Loads, split: Split, checksums: dict[st
     if demand.source == "constant":
         return flat
     if demand.source == "feeder":
-        return _with_shapes(flat, loads)
+        return _with_shapes(flat, loads.shape, loads.shapes)
+    if demand.loads:
+        return _by_load(flat, demand, loads)
 
     if demand.source == "households-1min":
         households = public_values(demand.source, checksums)
@@ -88,7 +104,8 @@ def demand_tables(demand: Demand, loads: Loads, split: Split, checksums: dict[st
         return DemandTables(common, True, weights, room, variation, _MINUTES, starts.ravel())
 
     if demand.source == "file":
-        common, room = own_series(demand, "demand"), 0.0
+        (stated,) = stated_series(demand, "demand")
+        common, room = per_unit(stated, _base(stated, demand, kw.sum())), 0.0
     elif demand.source == "week-15min":
         week = public_values(demand.source, checksums)[0][: 7 * 96]
         minutes = np.interp(np.arange(7 * _MINUTES), np.arange(len(week)) * 15, week)
@@ -144,13 +161,60 @@ def _slow_noise(stream: int) -> Floats32:
     return np.tile(0.5 * np.tanh(0.5 * (noise - noise.mean()) / noise.std()), 2).astype(np.float32)
 
 
-def _with_shapes(flat: DemandTables, loads: Loads) -> DemandTables:
-    """Add the model's shapes, and a last one of 1 for the loads that have none."""
-    shapes = [*loads.shapes, (DAY_S, np.ones(1))]
+def _base(series: Series, demand: Demand, kw: float) -> float:
+    """The value of a series at which loads of so many `kw` draw just that."""
+    if demand.unit is None:
+        return base_of(series.values, demand)
+    return kw * (series.interval_s / HOUR_S if demand.unit == "kWh" else 1)
+
+
+def _by_load(flat: DemandTables, demand: Demand, loads: Loads) -> DemandTables:
+    """Give each of the user's series to the load of its name."""
+    demand = demand.embedded(Path.cwd())
+    stated = stated_series(demand, "demand")
+    index = {name.lower(): position for position, name in enumerate(loads.names)}
+    shape = np.full(len(index), -1)
+    shapes: list[tuple[float, Floats]] = []
+    unknown = []
+    for name, series in zip(demand.loads or (), stated, strict=True):
+        bare = re.sub(r"^load\.| *[(\[]kwh?[)\]]$", "", name.lower())
+        if (load := index.get(name.lower(), index.get(bare))) is None:
+            unknown.append(name)
+            continue
+        if shape[load] >= 0:
+            raise InputError(f"demand.loads: load {name!r} has two columns. Keep one.")
+        base = _base(series, demand, loads.kw[load])
+        if series.values.any() and (base == 0 if demand.unit else base <= 0):
+            fix = "give it a kW in the model" if demand.unit else "give its power as positive numbers"
+            raise InputError(f"demand.loads: load {name!r} has no base to scale its series by: {fix}.")
+        shape[load] = len(shapes)
+        shapes.append((series.interval_s, series.values / (base or 1)))
+    if not shapes:
+        raise InputError(
+            f"demand.loads: no column is headed by a load's name, and there is no load {unknown[0]!r}. "
+            + suggestion(unknown[0].lower(), index)
+        )
+    notes = []
+    if unknown:
+        notes.append(f"No load has the name of {len(unknown):,} of the demand columns, such as {unknown[0]}.")
+    if (steady := np.flatnonzero(shape < 0)).size:
+        notes.append(
+            f"The demand series has no column for {len(steady):,} of the loads, such as "
+            f"{loads.names[steady[0]]}. They stay at demand.scale times their kW."
+        )
+    share = flat.weights[0]
+    total = share[steady].sum() + sum(share[k] * shapes[shape[k]][1] for k in np.flatnonzero(shape >= 0))
+    tables = replace(flat, common=replace(stated[0], values=total), periodic=False, notes=tuple(notes))
+    return _with_shapes(tables, shape, shapes)
+
+
+def _with_shapes(flat: DemandTables, shape: Ints, given: Sequence[tuple[float, Floats]]) -> DemandTables:
+    """Add shapes, and a last one of 1 for the loads whose `shape` is -1."""
+    shapes = [*given, (DAY_S, np.ones(2))]
     counts = np.array([len(values) for _, values in shapes])
     return replace(
         flat,
-        shape=np.where(loads.shape < 0, len(loads.shapes), loads.shape).astype(np.int64),
+        shape=np.where(shape < 0, len(given), shape).astype(np.int64),
         shape_index=np.column_stack([np.cumsum(counts) - counts, counts, [float(s) for s, _ in shapes]]),
         shape_values=np.concatenate([values for _, values in shapes], dtype=np.float64),
     )

@@ -74,10 +74,13 @@ def sample(
         total *= constants[SCALE]
         if len(shape):
             for s in range(len(shape_now)):
-                # As in OpenDSS, a shape's first value belongs to the end of its first interval.
-                position = (draws[e, YEAR_S] + t) / shape_index[s, 2] - 1
-                value = _repeated(shape_values, int(shape_index[s, 0]), int(shape_index[s, 1]), position)
-                shape_now[s] = total * value
+                first, count = int(shape_index[s, 0]), int(shape_index[s, 1])
+                if constants[PERIODIC]:
+                    # As in OpenDSS, a shape's first value belongs to the end of its first interval.
+                    position = (draws[e, YEAR_S] + t) / shape_index[s, 2] - 1
+                    shape_now[s] = total * _repeated(shape_values, first, count, position)
+                else:
+                    shape_now[s] = constants[SCALE] * _held(shape_values[first : first + count], position)
             for i in range(loads):
                 load_scale[e, i] = shape_now[np.uint64(shape[i])]
         elif len(own):

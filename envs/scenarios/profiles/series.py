@@ -1,8 +1,8 @@
 """Evenly spaced series, from the public profiles or from a user's settings."""
 
 import hashlib
-from dataclasses import dataclass
-from datetime import date
+from dataclasses import dataclass, replace
+from datetime import date, timedelta
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +22,7 @@ class Series:
         name: What to call it in a message.
         clock_s: Local time of day of the first value, if known.
         day: Date of the first value, if known.
+        lag_s: How long after its time each value stands: half an interval for the mean over one.
     """
 
     name: str
@@ -29,6 +30,7 @@ class Series:
     interval_s: float
     clock_s: float | None = None
     day: date | None = None
+    lag_s: float = 0.0
 
     @property
     def span_s(self) -> float:
@@ -43,20 +45,35 @@ class Series:
             )
 
 
-def own_series(settings: SeriesSettings, section: str) -> Series:
-    """The user's series in per unit. Without a clock, a whole number of days starts at midnight."""
+def stated_series(settings: SeriesSettings, section: str) -> list[Series]:
+    """The user's series in its own unit, or one for each load that has its own.
+
+    Without a clock, a whole number of days starts at midnight.
+    """
     name = f"the {section} series" + (f" in {settings.file}" if settings.file else "")
     inline = settings.embedded(Path.cwd())
     assert inline.interval_s is not None
-    values, interval_s = np.array(inline.values), inline.interval_s
-    base = {"peak": values.max(), "mean": values.mean()}.get(str(inline.base), inline.base)
-    if float(base) <= 0 or values.max() <= 0:
-        raise InputError(f"{name} is mostly zero or negative: give power as positive numbers")
-    clock_s, day = parse_first_time(inline.first_time)
-    days = np.array([len(values), len(values) - 1]) * interval_s / DAY_S
-    if clock_s is None and np.any(np.abs(days - np.maximum(days.round(), 1)) < 1e-9):
+    rows = np.array(inline.values).reshape(len(getattr(inline, "loads", None) or [name]), -1)
+    interval_s, (clock_s, day) = inline.interval_s, parse_first_time(inline.first_time)
+    if clock_s is not None and inline.stamps == "end":
+        days, clock_s = divmod(clock_s - interval_s, DAY_S)
+        day = day and day + timedelta(days)
+    spans = np.array([rows.shape[1], rows.shape[1] - 1]) * interval_s / DAY_S
+    if clock_s is None and np.any(np.abs(spans - np.maximum(spans.round(), 1)) < 1e-9):
         clock_s = 0.0
-    return Series(name, values / float(base), interval_s, clock_s, day)
+    lag_s = interval_s / 2 if inline.stamps in ("start", "end") else 0.0
+    return [Series(name, values, interval_s, clock_s, day, lag_s) for values in rows]
+
+
+def base_of(values: Floats, settings: SeriesSettings) -> float:
+    """The value that stands for 1 per unit."""
+    return float({"peak": values.max(), "mean": values.mean()}.get(str(settings.base), settings.base))
+
+
+def per_unit(series: Series, base: float) -> Series:
+    if base <= 0 or series.values.max() <= 0:
+        raise InputError(f"{series.name} is mostly zero or negative: give power as positive numbers")
+    return replace(series, values=series.values / base)
 
 
 def public_values(name: str, checksums: dict[str, str]) -> Floats:

@@ -6,10 +6,11 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, PositiveFloat, model_validator
 
 from feedergym.envs.moved import forwarding
+from feedergym.envs.scenarios.profiles.reading.paths import written_path
 from feedergym.envs.scenarios.profiles.reading.source import SeriesSource
 
 Hour = Annotated[float, Field(ge=0, le=24)]
-_READING = ("file", "column", "decimal", "date_order", "encoding", "timezone", "max_gap_s")
+_READING = ("file", "sheet", "header", "column", "decimal", "date_order", "encoding", "timezone", "max_gap_s")
 
 
 class SeriesSettings(SeriesSource):
@@ -23,10 +24,10 @@ class SeriesSettings(SeriesSource):
         """
         if self.file is None:
             return self
-        from feedergym.envs.scenarios.profiles.reading.csv_series import read_series
+        from feedergym.envs.scenarios.profiles.reading.csv_series import read_inline
 
-        values, interval_s, first_time = read_series(Path(folder) / Path(self.file).expanduser(), self)
-        inline = {"values": tuple(values.tolist()), "interval_s": interval_s, "first_time": first_time}
+        path = written_path(self.file, Path(folder), f"{type(self).__name__.lower()}.file")
+        inline = read_inline(path, self, getattr(self, "loads", None))
         return self.model_copy(update=dict.fromkeys(_READING) | inline)
 
 
@@ -79,6 +80,29 @@ class Demand(SeriesSettings):
     """From 10:00 to 15:00, generated and public loads total ``scale * (1 ± spread)``."""
     diversity: float = Field(0.5, ge=0, le=1)
     """At 0 all loads move together; at 1 a single house follows its own variation in full."""
+    loads: Literal["all"] | Annotated[tuple[str, ...], Field(min_length=1)] | None = None
+    """The loads that each follow the file's column of their name, or ``all`` for every column.
+    With `values`, the loads whose series stand there, one after another."""
+    unit: Literal["kW", "kWh"] | None = None
+    """The series is the power itself, or the energy of each interval, rather than a shape with a `base`."""
+
+    @model_validator(mode="after")
+    def _check_loads(self) -> Self:
+        for name in ("loads", "unit"):
+            if self.source != "file" and getattr(self, name) is not None:
+                raise ValueError(f'{name} has no effect on source "{self.source}": set source = "file"')
+        if self.unit and self.base != "peak":
+            raise ValueError("base has no effect where unit is set: remove either")
+        if self.loads and self.column is not None:
+            raise ValueError("column gives all loads one series, and loads gives each its own: remove either")
+        if self.loads and self.values is not None:
+            if self.loads == "all":
+                raise ValueError("with values, loads must list the names")
+            if len(self.values) % len(self.loads) or len(self.values) < 2 * len(self.loads):
+                raise ValueError(
+                    f"values must hold {len(self.loads)} equal series of two or more, one a load"
+                )
+        return self
 
 
 __getattr__ = forwarding(__name__)

@@ -1,6 +1,6 @@
 """Tables from which the sun of any episode is looked up."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 
 import numpy as np
@@ -8,12 +8,23 @@ import numpy as np
 from feedergym.envs.arrays import Floats, Floats32
 from feedergym.envs.errors import InputError
 from feedergym.envs.scenarios.profiles import clouds, weather
-from feedergym.envs.scenarios.profiles.clock import DAY_S, HOUR_S
-from feedergym.envs.scenarios.profiles.series import Series, moving_mean, own_series, public_values
+from feedergym.envs.scenarios.profiles.clock import DAY_S, HOUR_S, TYPICAL_YEAR
+from feedergym.envs.scenarios.profiles.series import (
+    Series,
+    base_of,
+    moving_mean,
+    per_unit,
+    public_values,
+    stated_series,
+)
 from feedergym.envs.scenarios.profiles.settings import Sun
 from feedergym.envs.scenarios.profiles.windows import SPLITS, Split, possible_starts, split_starts
 
 _MIN_CLEARNESS = 0.7
+_PEAK_HOURS, _DAYLIGHT_HOURS = (8.0, 16.0), (5.0, 21.0)
+"""Where the centre of the output may lie: for a series of whole days, and for part of one."""
+_LEAST_GATHERING = 0.35
+"""Output that is even round the clock has 0, and a clear day's has about 0.8."""
 _PUBLIC_FIRST_HOUR = {"solar-1s-a": 6, "solar-1s-b": 6, "solar-1s-day": 0}
 
 
@@ -60,7 +71,7 @@ def sun_tables(
 
     if sun.source == "weather":
         cloudless, clearness = weather.typical_year(sun.site)
-        series = Series(f"the year at {sun.site}", cloudless, weather.INTERVAL_S, 0, date(weather.YEAR, 1, 1))
+        series = Series(f"the year at {sun.site}", cloudless, weather.INTERVAL_S, 0, date(TYPICAL_YEAR, 1, 1))
         output = cloudless * clearness
         cover, field = np.array(clouds.cloud_cover(clearness)), clouds.cloud_field(SPLITS.index(split))
         plants[2:] = clouds.edge_gains(field, peak_kw, step_s * sum(sun.wind_m_s) / 2)
@@ -68,22 +79,22 @@ def sun_tables(
     else:
         from scipy.ndimage import maximum_filter1d
 
-        raw = own_series(sun, "sun") if sun.source == "file" else _public_series(sun.source, checksums)
+        raw = _own_series(sun) if sun.source == "file" else _public_series(sun.source, checksums)
         if raw.values.max() > 1.5 and sun.base != "mean":
             raise InputError(
                 f"{raw.name} reaches {raw.values.max():.3g} times its base of {sun.base}: "
                 "set sun.base to the value of full output, in the series' own unit"
             )
         output = np.clip(moving_mean(np.clip(raw.values, 0, 1), step_s / raw.interval_s), 0, 1)
-        series = Series(raw.name, output, raw.interval_s, raw.clock_s, raw.day)
+        series = replace(raw, values=output)
         cloudless = maximum_filter1d(output, min(2 * int(HOUR_S / 4 / raw.interval_s) + 1, len(output)))
         starts_s = possible_starts(series, sun.hours, duration_s)
         crossing_s = np.hypot(plants[0], plants[1]).max(initial=0) / sun.wind_m_s[0]
         max_delay_s = float(min(crossing_s, (starts_s[-1] - starts_s[0] + duration_s) / 30))
 
     starts_s, held_out = split_starts(series, starts_s, duration_s, split, max_delay_s)
-    possible = _energy(cloudless, series.interval_s, starts_s, duration_s)
-    actual = _energy(output, series.interval_s, starts_s, duration_s)
+    possible = _energy(cloudless, series.interval_s, starts_s - series.lag_s, duration_s)
+    actual = _energy(output, series.interval_s, starts_s - series.lag_s, duration_s)
     # Darkness counts as clear only where every episode is dark.
     share = np.divide(actual, possible, out=np.full_like(actual, not possible.any()), where=possible > 0)
     least = sun.min_clearness
@@ -96,6 +107,29 @@ def sun_tables(
             f"lower it to {np.floor(share.max() * 100) / 100:g} or less"
         )
     return SunTables(series, cover, field, plants, starts_s[bright], max_delay_s, held_out)
+
+
+def night_warning(series: Series) -> tuple[str, ...]:
+    """A sentence for the user, if the output gathers round a time of day at which the sun is down or low."""
+    if series.clock_s is None or series.interval_s > DAY_S / 4 or not series.values.any():
+        return ()
+    clocks_s = series.clock_s + series.lag_s + np.arange(len(series.values)) * series.interval_s
+    centre = np.average(np.exp(2j * np.pi * clocks_s / DAY_S), weights=series.values)
+    hour = np.angle(centre) / (2 * np.pi) % 1 * 24
+    earliest, latest = _PEAK_HOURS if series.span_s >= DAY_S else _DAYLIGHT_HOURS
+    if abs(centre) < _LEAST_GATHERING or earliest <= hour <= latest:
+        return ()
+    when = "when the sun is low" if 6 < hour < 18 else "at night"
+    return (
+        f"The sun series peaks {when}, at about {round(hour) % 24:02}:00. If its times are in UTC, say so in "
+        "their heading and set sun.timezone. Otherwise check sun.column, or set sun.first_time to the local "
+        "time of its first value.",
+    )
+
+
+def _own_series(sun: Sun) -> Series:
+    (series,) = stated_series(sun, "sun")
+    return per_unit(series, base_of(series.values, sun))
 
 
 def _public_series(name: str, checksums: dict[str, str]) -> Series:

@@ -6,10 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from feedergym.envs.arrays import Floats
+from feedergym.envs.scenarios.profiles.clock import TYPICAL_YEAR
 
 INTERVAL_S = 600.0
-YEAR = 2023
-"""Any year without a leap day."""
 
 # File, latitude, longitude, altitude in metres, and hours from UTC.
 _SITES = {
@@ -43,7 +42,7 @@ def typical_year(site: str) -> tuple[Floats, Floats]:
     azimuth = position.solar_azimuth_analytical(np.radians(latitude), angle, declination, zenith)
     zenith, azimuth = np.degrees(zenith), np.degrees(azimuth)
 
-    dates = pd.date_range(f"{YEAR}-01-01", periods=12, freq="MS", tz="UTC")
+    dates = pd.date_range(f"{TYPICAL_YEAR}-01-01", periods=12, freq="MS", tz="UTC")
     monthly = pvlib.clearsky.lookup_linke_turbidity(dates, latitude, longitude, interp_turbidity=False)
     air_mass = pvlib.atmosphere.get_absolute_airmass(
         pvlib.atmosphere.get_relative_airmass(zenith), pvlib.atmosphere.alt2pres(altitude_m)

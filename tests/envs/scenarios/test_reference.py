@@ -1,4 +1,4 @@
-"""docs/scenarios.md lists every key with its default, every variant and every limit."""
+"""The manual lists every key once with its default, every variant and every limit."""
 
 import re
 import tomllib
@@ -9,7 +9,8 @@ from feedergym.envs.scenarios import Scenario
 from feedergym.envs.scenarios.scenario import scenario_keys
 from feedergym.envs.scenarios.variants import VARIANTS
 
-PAGE = (Path(__file__).parents[3] / "docs/scenarios.md").read_text(encoding="utf-8")
+DOCS = Path(__file__).parents[3] / "docs"
+PAGE = "".join((DOCS / name).read_text(encoding="utf-8") for name in ("scenarios.md", "profiles.md"))
 
 
 def documented():
@@ -22,6 +23,7 @@ def documented():
         for section in sections:
             defaults[section] = ""
             for key, default in re.findall(r"^\| `(\w+)` \|[^|]*\| ([^|]*) \|", part, re.M):
+                assert (*section, key) not in defaults, key
                 defaults[*section, key] = default
     return defaults
 

@@ -13,6 +13,9 @@ import numpy as np
 from feedergym.envs.arrays import Floats
 from feedergym.envs.errors import InputError
 
+Rows = dict[int, list[str]]
+"""The cells of each row that is not blank, by line number."""
+
 MAX_BYTES = 100_000_000
 MISSING = frozenset({"", "-", "--", "—", "–", "nan", "na", "n/a", "#n/a", "#nv", "null", "none"})
 _SENTINELS = (-999.0, -9999.0, -9900.0)
@@ -36,6 +39,10 @@ class Column:
     def heading(self) -> str:
         return " ".join(self.headings)
 
+    def is_headed(self, pattern: str) -> bool:
+        """Whether one of its headings is all of this pattern, in any letter case."""
+        return any(re.fullmatch(pattern, heading, re.IGNORECASE) for heading in self.headings)
+
     def error(self, row: int, problem: str) -> InputError:
         return InputError(f"{self.file}, line {self.lines[row]}: {self.cells[row][:60]!r} {problem}")
 
@@ -49,8 +56,7 @@ def plain(text: str) -> str:
     )
 
 
-def read_text(path: Path, encoding: str | None) -> str:
-    """Decode by byte-order mark, `encoding`, or trial. A wrong code page can only garble headings."""
+def read_bytes(path: Path) -> bytes:
     try:
         if not path.is_file():
             raise InputError(
@@ -60,11 +66,17 @@ def read_text(path: Path, encoding: str | None) -> str:
             raise InputError(
                 f"{path} is over {MAX_BYTES // 10**6} MB: keep only the columns and days you need"
             )
-        content = path.read_bytes()
+        return path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise InputError(f"{path} is a workbook or an archive: save the sheet as CSV")
+
+
+def decoded(content: bytes, path: Path, encoding: str | None) -> str:
+    """Decode by byte-order mark, `encoding`, or trial. A wrong code page can only garble headings."""
+    if content.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+        raise InputError(
+            f"{path} is an old or locked workbook, or an archive: save the sheet as CSV or .xlsx"
+        )
     if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
     elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -84,7 +96,7 @@ def read_text(path: Path, encoding: str | None) -> str:
     return plain(text)
 
 
-def split_rows(text: str, file: str, decimal: str | None, untimed: bool) -> tuple[dict[int, list[str]], str]:
+def split_rows(text: str, file: str, decimal: str | None, untimed: bool) -> tuple[Rows, str]:
     """The rows that are neither blank nor comments, by line number, and the delimiter.
 
     Args:

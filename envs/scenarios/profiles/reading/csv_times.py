@@ -1,22 +1,30 @@
-"""The time of each row of a CSV file, from timestamps, dates, clock times or numbers."""
+"""The time of each row as its file states it, in timestamps, dates, clock times or numbers."""
 
 import re
 from dataclasses import dataclass
-from datetime import UTC, date, datetime, timedelta
-from zoneinfo import ZoneInfo
+from datetime import date, datetime, timedelta
 
 import numpy as np
 
 from feedergym.envs.arrays import Floats
-from feedergym.envs.errors import InputError
-from feedergym.envs.scenarios.profiles.clock import DAY_S, HOUR_S
+from feedergym.envs.scenarios.profiles.clock import DAY_S, HOUR_S, TYPICAL_YEAR
 from feedergym.envs.scenarios.profiles.reading.csv_cells import Column
 from feedergym.envs.scenarios.profiles.reading.source import SeriesSource
 
 CLOCK = re.compile(
     r"(?:^|(?<=[\sT_]))(\d{1,3}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.? ?m\.?)?"
-    r"\s*(z|utc|gmt)?(?:([+-])(\d\d):?(\d\d)?)?$",
+    r"\s*(z|utc|gmt)?(?:([+-])(\d\d):?(\d\d)?)?(?: dst)?$",
     re.IGNORECASE,
+)
+COMPACT = re.compile(
+    r"((?:19|20)\d\d)-?(0[1-9]|1[0-2])-?(0[1-9]|[12]\d|3[01])([:T _]?)"
+    r"([01]\d|2[0-4])([0-5]\d)?([0-5]\d)?(Z?)"
+)
+"""A timestamp without colons in its time, such as ``20240601:1310`` or ``202406011310``."""
+_YEARLESS = re.compile(r"(\d\d?/\d\d?|[a-z]{3} \d\d?),? +(\d\d?:.*)", re.IGNORECASE)
+_RANGE = re.compile(r"(.*?\d:\d\d(?::\d\d)?(?: ?[ap]m)?)(?: ?[-–] | ?– ?| to ).*\d:\d\d.*", re.IGNORECASE)
+HOUR_HEADING = (
+    r"(he|hh|hr|hour|stunde|heure|hora)([ _]?(of[ _]day|end(ing)?|beginning|start(ing)?))?( \(\w+\))?"
 )
 _EPOCH = datetime(1970, 1, 1)
 _SPREADSHEET_EPOCH_DAYS = 25569
@@ -32,16 +40,41 @@ _UNITS_S = {
 
 @dataclass(frozen=True)
 class Times:
-    """Seconds of each row on a scale without clock changes, and the local time at which that scale is 0.
+    """The time of each row, in seconds from `origin` on the file's own clock.
 
     Attributes:
         origin: None if the times are only elapsed ones.
         dated: Whether the date of `origin` means anything.
+        offset_s: Each row's offset from UTC, if the cells state one.
+        utc: Whether the cells say that they are in UTC.
+        from_one: Whether days run up to 24:00 and have no 00:00, as when times mark the ends of intervals.
     """
 
     seconds: Floats
     origin: datetime | None = None
     dated: bool = False
+    offset_s: Floats | None = None
+    utc: bool = False
+    from_one: bool = False
+
+
+def interval_start(text: str) -> str:
+    """The start of a range such as ``13:00 - 13:15``. Other text stays as it is."""
+    return match[1] if text.count(":") > 1 and (match := _RANGE.fullmatch(text)) else text
+
+
+def spelt_out(text: str, bare: bool = False) -> str:
+    """A timestamp that lacks its colons or its year, with them. Other text stays as it is.
+
+    Args:
+        bare: Whether a run of digits is a timestamp too, rather than a number.
+    """
+    if (match := COMPACT.fullmatch(text)) and (bare or match[4]):
+        year, month, day, _, hour, minute, second, utc = match.groups("00")
+        return f"{year}-{month}-{day} {hour}:{minute}:{second}{utc}"
+    if match := _YEARLESS.fullmatch(text):
+        return f"{match[1]}{'/' if '/' in match[1] else ' '}{TYPICAL_YEAR} {match[2]}"
+    return text
 
 
 def date_fields(text: str) -> tuple[tuple[int, ...], tuple[str, ...]] | None:
@@ -77,7 +110,7 @@ def serial_date(text: str) -> str:
 def written_times(column: Column, settings: SeriesSource) -> Times:
     """Times from cells that hold a date, a clock time or both."""
     clock_s, offset_s = np.zeros(len(column.cells)), np.full(len(column.cells), np.nan)
-    dates = []
+    dates, in_utc = [], False
     for row, cell in enumerate(column.cells):
         match = CLOCK.search(cell)
         dates.append(cell[: match.start()].strip() if match else cell)
@@ -94,22 +127,22 @@ def written_times(column: Column, settings: SeriesSource) -> Times:
         if sign:
             offset_s[row] = int(sign + "1") * (int(offset_h) * HOUR_S + int(offset_min or 0) * 60)
         elif utc:
-            _require_zone(column, settings)
-            offset_s[row] = 0
+            offset_s[row], in_utc = 0, True
+    from_one = clock_s.max() == DAY_S and clock_s.min() > 0
     if not any(dates):
         steps_s = np.diff(clock_s, prepend=clock_s[0])
-        return Times(clock_s + DAY_S * np.cumsum(steps_s < -DAY_S / 2), _EPOCH)
+        return Times(clock_s + DAY_S * np.cumsum(steps_s < -DAY_S / 2), _EPOCH, from_one=from_one)
 
     days = _days(column, dates, settings.date_order)
     origin = _EPOCH + timedelta(days[0])
     local_s = (days - days[0]) * DAY_S + clock_s
     if np.isnan(offset_s).all():
-        return _without_clock_changes(column, local_s, origin, settings)
+        return Times(local_s, origin, True, from_one=from_one)
     if np.isnan(offset_s).any():
         raise column.error(
             int(np.isnan(offset_s).argmax()), "lacks the UTC offset that other rows have: add it"
         )
-    return _from_utc(local_s - offset_s, origin, offset_s, settings)
+    return Times(local_s, origin, True, offset_s, in_utc, from_one)
 
 
 def time_unit_s(heading: str) -> float | None:
@@ -119,7 +152,7 @@ def time_unit_s(heading: str) -> float | None:
         word for word in words if word not in ("t", "time", "timestamp", "elapsed", "in", "unix", "epoch")
     ]
     units = (s for names, s in _UNITS_S.items() if words and all(re.fullmatch(names, word) for word in words))
-    return HOUR_S if words == ["hour", "of", "day"] else next(units, None)
+    return HOUR_S if re.fullmatch(HOUR_HEADING, heading, re.IGNORECASE) else next(units, None)
 
 
 def counted_times(column: Column, counts: Floats, settings: SeriesSource) -> Times:
@@ -128,14 +161,14 @@ def counted_times(column: Column, counts: Floats, settings: SeriesSource) -> Tim
         raise column.error(int(np.isnan(counts).argmax()), "is not a time: give the row one, or delete it")
     unit_s, step = time_unit_s(column.heading), abs(float(np.median(np.diff(counts))))
     if counts.min() > 3e8 and unit_s in (None, 1.0, 1e-3) and counts.max() < 5e12:
-        _require_zone(column, settings)
-        return _from_utc(counts / (1000 if counts.min() > 3e11 else 1), _EPOCH, 0 * counts, settings)
+        return Times(counts / (1000 if counts.min() > 3e11 else 1), _EPOCH, True, 0 * counts, utc=True)
     if unit_s is None and 20000 < counts.min() < 80000 and step < 0.05:
         local_s = np.round((counts - _SPREADSHEET_EPOCH_DAYS) * DAY_S)
-        return _without_clock_changes(column, local_s, _EPOCH, settings)
+        return Times(local_s, _EPOCH, True)
     if unit_s == HOUR_S:
         days = np.cumsum(np.diff(counts, prepend=counts[0]) < -12)
-        return Times(np.round(counts * HOUR_S) + days * DAY_S, _EPOCH)
+        from_one = counts.max() == 24 and 0 < counts.min() < step + 1e-6
+        return Times(np.round(counts * HOUR_S) + days * DAY_S, _EPOCH, from_one=from_one)
     if unit_s is None and settings.interval_s and step > 0:
         unit_s = settings.interval_s / step
     if unit_s is None and counts.max() <= 24:
@@ -172,61 +205,3 @@ def _days(column: Column, dates: list[str], order: str | None) -> Floats:
         )
     (reading,) = distinct.values()
     return np.array([reading[text] for text in dates], dtype=np.float64)
-
-
-def _without_clock_changes(
-    column: Column, local_s: Floats, origin: datetime, settings: SeriesSource
-) -> Times:
-    """Undo daylight saving in local times. With no zone given, what looks like a clock change is refused."""
-    steps_s = np.diff(local_s)
-    usual_s = float(np.median(steps_s))
-    if settings.timezone is None:
-        for row in map(int, np.flatnonzero(np.abs(np.abs(steps_s - usual_s) - HOUR_S) < 0.01) + 1):
-            moment = origin + timedelta(seconds=local_s[row])
-            if moment.hour <= 4 and moment.weekday() >= 4 and moment.month in (3, 4, 9, 10, 11):
-                raise column.error(
-                    row,
-                    'looks like a clock change: set timezone, such as "Europe/Berlin" or "America/Chicago", '
-                    'or "UTC" if the clock never changes',
-                )
-        return Times(local_s, origin, True)
-    zone, offset_s = _zone(settings.timezone), np.zeros(len(local_s))
-    latest_s, fold = -np.inf, 0
-    for row in range(len(local_s))[:: 1 if usual_s >= 0 else -1]:
-        moment = origin + timedelta(seconds=local_s[row])
-        before, after = (_offset_s(moment.replace(tzinfo=zone, fold=k)) for k in (0, 1))
-        if before < after:
-            raise column.error(
-                row, f'is skipped by the clocks of {zone}: set timezone = "UTC" for standard time'
-            )
-        fold = int(before > after and (fold or local_s[row] <= latest_s))
-        offset_s[row], latest_s = after if fold else before, local_s[row]
-    return Times(local_s - offset_s + offset_s[local_s.argmin()], origin, True)
-
-
-def _from_utc(utc_s: Floats, origin: datetime, offset_s: Floats, settings: SeriesSource) -> Times:
-    """Times on the local clock as it stood at the earliest row."""
-    first = int(utc_s.argmin())
-    shift_s = offset_s[first]
-    if settings.timezone:
-        moment = (origin + timedelta(seconds=utc_s[first])).replace(tzinfo=UTC)
-        shift_s = _offset_s(moment.astimezone(_zone(settings.timezone)))
-    return Times(utc_s + shift_s, origin, True)
-
-
-def _require_zone(column: Column, settings: SeriesSource) -> None:
-    if not (settings.timezone or settings.first_time):
-        raise column.error(
-            0, 'is in UTC, but the sun keeps local time: set timezone, such as "America/Chicago"'
-        )
-
-
-def _offset_s(moment: datetime) -> float:
-    return (moment.utcoffset() or timedelta()).total_seconds()
-
-
-def _zone(name: str) -> ZoneInfo:
-    try:
-        return ZoneInfo(name)
-    except (KeyError, ValueError, OSError):
-        raise InputError(f'unknown timezone "{name}": give a name such as "Europe/Berlin"') from None

@@ -11,15 +11,6 @@ CLEAN = "time,Süd\n" + "".join(f"2024-06-13 {t},{v}\n" for t, v in zip(CLOCKS, 
 GERMAN = CLEAN.replace(",", ";").replace(".", ",").replace("2024-06-13", "13.06.2024")
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        (tmp_path / "p.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-        return Sun(source="file", file="p.csv", **options).embedded(tmp_path)
-
-    return read
-
-
 @pytest.mark.parametrize(
     "content",
     [
