@@ -3,6 +3,7 @@
 import shlex
 import shutil
 import textwrap
+import warnings
 from pathlib import Path
 from typing import Annotated
 
@@ -10,7 +11,7 @@ import typer
 
 from feedergym.experiments.commands import options
 
-SCENARIO, MAP, VOLTAGES = "scenario.toml", "map.png", "base_voltages.csv"
+SCENARIO, MAP, SERIES, VOLTAGES = "scenario.toml", "map.png", "series.png", "base_voltages.csv"
 
 
 def inspect(
@@ -23,12 +24,13 @@ def inspect(
         bool, typer.Option("--overwrite", help="Replace the scenario file in --out even if it was edited.")
     ] = False,
 ) -> None:
-    """Say what was found in a feeder, draw its map, and write a scenario file to edit."""
+    """Say what was found in a feeder and its series, draw them, and write a scenario file to edit."""
     from feedergym.envs.errors import BaseCaseError, InputError
     from feedergym.envs.scenarios import load_scenario
     from feedergym.envs.scenarios.placement import placement_of
+    from feedergym.envs.scenarios.profiles.conditions import ProfileWarning
     from feedergym.envs.scenarios.world import build_world
-    from feedergym.experiments.inspection import summary
+    from feedergym.experiments.inspection import own_series, summary
     from feedergym.experiments.inspection.scenario_template import commented_toml
     from feedergym.experiments.records import atomic_files, episode_record
     from feedergym.experiments.reporting import plots
@@ -41,21 +43,19 @@ def inspect(
     if (out / episode_record.RECORD).exists():
         raise InputError(f"{out} holds a run, with its own scenario file and map. Choose another --out.")
     try:
-        with progress_bar(f"Loading {chosen.name}"):
+        with progress_bar(f"Loading {chosen.name}"), warnings.catch_warnings():
+            warnings.simplefilter("ignore", ProfileWarning)  # They are listed below.
             world = build_world(chosen)
             sunny_pu = summary.full_sun_pu(world)
     except BaseCaseError:
         with atomic_files.exclusive(out):
             say(_write_scenario(out / SCENARIO, commented_toml(chosen), overwrite))
         raise
+    except InputError:
+        _say_findings(own_series.findings(chosen))  # How a series was read may be the cause.
+        raise
 
-    width = min(shutil.get_terminal_size((110, 0)).columns, 110)
-    for heading, sentences in summary.findings(world, sunny_pu).items():
-        say(heading)
-        for sentence in sentences:
-            say("\n".join(textwrap.wrap(sentence, width, initial_indent="  ", subsequent_indent="    ",
-                                        break_long_words=False, break_on_hyphens=False)))  # fmt: skip
-        say("")
+    _say_findings(summary.findings(world, sunny_pu))
     if penetration is not None and placement_of(chosen.solar, world.network) in ("existing", "sites"):
         say('--penetration has no effect on these agents. To place PV, set solar.placement = "random".')
 
@@ -64,13 +64,31 @@ def inspect(
     rows = zip(nodes.names, world.base_voltage_pu.tolist(), world.monitored.astype(int).tolist(), strict=True)
     with progress_bar("Drawing"), plots.house_style():
         picture = plots.image(summary.overview(world, sunny_pu, plots.label(chosen.name, 80)))
+        series = (figure := own_series.picture(chosen)) and plots.image(figure)
     with atomic_files.exclusive(out):
         atomic_files.write_atomically(out / MAP, picture)
         atomic_files.write_atomically(
             out / VOLTAGES, atomic_files.csv_text(("node", "judged_pu", "monitored"), rows)
         )
         say(f"The map is {out / MAP}, and every node's voltage without PV is in {out / VOLTAGES}")
+        if series:
+            atomic_files.write_atomically(out / SERIES, series)
+            say(f"The series as they were read are drawn in {out / SERIES}")
+        else:
+            (out / SERIES).unlink(missing_ok=True)  # That of an earlier scenario.
         say(_write_scenario(out / SCENARIO, text, overwrite))
+
+
+def _say_findings(findings: dict[str, list[str]]) -> None:
+    from feedergym.experiments.terminal import say
+
+    width = min(shutil.get_terminal_size((110, 0)).columns, 110)
+    for heading, sentences in findings.items():
+        say(heading)
+        for sentence in sentences:
+            say("\n".join(textwrap.wrap(sentence, width, initial_indent="  ", subsequent_indent="    ",
+                                        break_long_words=False, break_on_hyphens=False)))  # fmt: skip
+        say("")
 
 
 def _write_scenario(path: Path, text: str, overwrite: bool) -> str:

@@ -38,7 +38,7 @@ def commented_toml(scenario: Scenario, bus: str = "bus1") -> str:
     }
     values = scenario.model_dump(mode="json", exclude_none=True)
     sections = {name: part for name, part in scenario if isinstance(part, BaseModel)}
-    lines = ["# Run it with `feedergym run FILE`. docs/scenarios.md describes every key.", ""]
+    lines = ["# Run it with `feedergym run FILE`. docs/scenarios.md and profiles.md describe every key.", ""]
     lines += _keys(scenario, {key: values[key] for key in values if key not in sections}, "", examples)
     for name, section in sections.items():
         lines += ["", f"[{name}]", *_keys(section, values[name], f"{name}.", examples)]

@@ -15,6 +15,7 @@ from feedergym.envs.observation.observer import blank_rows
 from feedergym.envs.rendering import draw_map, draw_profile
 from feedergym.envs.scenarios.placement import placement_of
 from feedergym.envs.scenarios.world import World
+from feedergym.experiments.inspection import own_series
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -39,12 +40,14 @@ def findings(world: World, sunny_pu: Floats | None) -> dict[str, list[str]]:
     sections = {
         "Feeder": _feeder(world),
         "Agents": _agents(world),
+        **own_series.findings(world.scenario),
         "Communication": _communication(world),
         "Monitored nodes": _monitored(world),
         "Gains of `coordinated`": _gains(world),
         "Without PV": _base_case(world),
         "With PV at its peak and no inverter control": _full_sun(world, sunny_pu),
-        "Notes": list(world.notes),
+        "Notes": [note for note in world.notes if note not in world.profiles.notes],
+        "Warnings": list(world.profiles.notes),
     }
     return {heading: lines for heading, lines in sections.items() if lines}
 

@@ -72,3 +72,19 @@ def test_its_examples_work_when_uncommented(tmp_path):
     (tmp_path / "s.toml").write_text(text, encoding="utf-8")
     assert examples == 10
     assert len(build_world(load_scenario(tmp_path / "s.toml")).inverters) == 21
+
+
+def test_it_states_and_draws_how_a_series_was_read(tmp_path):
+    rows = (f"2024-06-{1 + h // 24:02} {h % 24:02}:00,3,{900 * (h % 24 == 2)}\n" for h in range(120))
+    (tmp_path / "pv.csv").write_text("time,wind,pv\n" + "".join(rows))
+    text = f"feeder.path = '{MODELS / 'trunk.dss'}'\n[sun]\nsource = 'file'\nfile = 'pv.csv'\ncolumn = 'pv'\n"
+    (tmp_path / "s.toml").write_text(text)
+    said = command("inspect", tmp_path / "s.toml", "--out", tmp_path / "out")
+    for fact in (
+        "pv.csv: column 3 (pv)",
+        "120 values, 1 h apart, from 2024-06-01 00:00",
+        "peak is 900, at 2024-06-01 02:00",
+        "Warnings The sun series peaks at night",
+    ):
+        assert fact in said
+    assert (tmp_path / "out/series.png").read_bytes().startswith(b"\x89PNG")
