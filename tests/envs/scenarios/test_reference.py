@@ -45,7 +45,7 @@ def test_the_defaults_are_the_real_ones():
             continue
         value = values
         for key in path:
-            value = value[key]
+            value = value.get(key)
         if value is not None and not isinstance(value, dict):
             assert tomllib.loads("x = " + re.match("`(.*?)`", stated)[1])["x"] == value, path
 

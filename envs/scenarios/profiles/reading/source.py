@@ -5,13 +5,23 @@ from datetime import date, time
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, InstanceOf, PositiveFloat, field_validator, model_validator
+from pydantic import (
+    Field,
+    InstanceOf,
+    PositiveFloat,
+    SerializerFunctionWrapHandler,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
 
 from feedergym.envs.errors import InputError
 from feedergym.envs.scenarios.profiles.clock import parse_first_time
 from feedergym.envs.settings import Settings
 
 MAX_VALUES = 5_000_000
+_STATED_IF_SET = ("sheet", "header", "stamps", "loads", "unit")
+"""Keys that stored training runs lack, and that would make them look like other runs."""
 Stamps = Literal["instant", "start", "end"]
 
 
@@ -75,6 +85,12 @@ class SeriesSource(Settings):
         """Keys that a pickle lacks take their defaults."""
         defaults = {name: key.default for name, key in type(self).model_fields.items()}
         super().__setstate__(state | {"__dict__": defaults | state["__dict__"]})
+
+    @model_serializer(mode="wrap")
+    def _without_unset_keys(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        return {
+            key: value for key, value in dump(self).items() if value is not None or key not in _STATED_IF_SET
+        }
 
     @field_validator("file", "first_time", mode="before")
     @classmethod
