@@ -6,6 +6,7 @@ import threading
 from typing import Any
 
 from feedergym.envs.errors import FeederError
+from feedergym.envs.grid.opendss.switches import isolated_engine, our_switches
 from feedergym.envs.grid.opendss.thread_workaround import pin_environment
 from feedergym.envs.grid.script import Script
 
@@ -33,21 +34,13 @@ def acquire() -> Context:
     with _lock:
         if _idle:
             return _idle.pop()
-        import opendssdirect
-
         pin_environment()
-        opendssdirect.Basic.AllowChangeDir(False)
-        dss = opendssdirect.NewContext()
-        dss.Basic.AllowEditor(False)
-        dss.Basic.AllowForms(False)
-        dss.Basic.AllowDOScmd(False)
-        return dss
+        return isolated_engine()
 
 
 def release(dss: Context) -> None:
     """Clear an engine and keep it for the next `acquire`."""
     _reset(dss)
-    dss.Basic.AdvancedTypes(False)
     dss.Settings.IterateDisabled(False)
     with _lock:
         if not any(dss is idle for idle in _idle):
@@ -60,9 +53,14 @@ def run(dss: Context, script: Script) -> None:
     Raises:
         FeederError: With OpenDSS's complaint, and the file and line of the command that caused it.
     """
+    with our_switches:
+        _reset(dss)
+        _execute(dss, script)
+
+
+def _execute(dss: Context, script: Script) -> None:
     from opendssdirect import DSSException
 
-    _reset(dss)
     execute = dss.Text.Command
     unchecked_from = _unchecked_from(script.commands)
     for index, command in enumerate(script.commands):

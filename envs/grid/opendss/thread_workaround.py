@@ -16,7 +16,7 @@ from pathlib import Path
 
 import numpy as np
 
-_POINTER = b"U_$SYSTEM_$$_ENVP"
+_POINTERS = b"U_$SYSTEM_$$_ENVP", b"operatingsystem_parameter_envp"  # On x86-64, and on ARM.
 _LANDMARK = b"DSS_Start"
 _ELF64_LITTLE_ENDIAN = b"\x7fELF\x02\x01"
 _SYMBOL_TABLE = 2
@@ -32,14 +32,20 @@ def pin_environment() -> None:
 
     folder = Path(dss_python_backend.__file__).parent.with_suffix(".libs")
     for path in folder.glob("libdss_capi-*.so"):
-        addresses = _addresses(path, _POINTER, _LANDMARK)
-        if len(addresses) == 2:
+        if (offset := _pointer_offset(path)) is not None:
             landmark = ctypes.c_char.in_dll(ctypes.CDLL(str(path)), _LANDMARK.decode())
-            pointer = ctypes.addressof(landmark) - addresses[_LANDMARK] + addresses[_POINTER]
+            pointer = ctypes.addressof(landmark) + offset
             entries = [name + b"=" + value for name, value in os.environb.items()]
             table = (ctypes.c_char_p * (len(entries) + 1))(*entries, None)
             ctypes.pythonapi.Py_IncRef(ctypes.py_object(table))
             ctypes.c_void_p.from_address(pointer).value = ctypes.addressof(table)
+
+
+def _pointer_offset(path: Path) -> int | None:
+    """How far the runtime's pointer lies from the landmark, which is exported."""
+    addresses = _addresses(path, _LANDMARK, *_POINTERS)
+    landmark = addresses.pop(_LANDMARK, None)
+    return None if landmark is None or not addresses else addresses.popitem()[1] - landmark
 
 
 def _addresses(path: Path, *names: bytes) -> dict[bytes, int]:

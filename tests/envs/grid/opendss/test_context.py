@@ -61,7 +61,7 @@ def test_a_reused_engine_carries_nothing_over():
 
     def state(dss):
         dss.Text.Command("New Circuit.a")
-        answers = [dss.Settings.IterateDisabled(), dss.Basic.AdvancedTypes(), dss.Circuit.AllElementNames()]
+        answers = [dss.Settings.IterateDisabled(), dss.Circuit.AllElementNames()]
         for command in ["var", *(f"Get {option}" for option in changes)]:
             dss.Text.Command(command)
             answers.append(dss.Text.Result())
@@ -71,7 +71,6 @@ def test_a_reused_engine_carries_nothing_over():
     before = state(dss)
     dss.Text.Commands(["var @x=1", "New Load.a", *(f"Set {key}={value}" for key, value in changes.items())])
     dss.Settings.IterateDisabled(True)
-    dss.Basic.AdvancedTypes(True)
     context.release(dss)
     assert context.acquire() is dss
     assert state(dss) == before
