@@ -2,6 +2,7 @@
 
 import ast
 import hashlib
+import logging
 import re
 import sys
 from collections.abc import Callable
@@ -10,6 +11,7 @@ from importlib.util import resolve_name
 from pathlib import Path
 from typing import Any, TypeVar
 
+from numba import __version__ as numba_version
 from numba import extending, njit
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -29,11 +31,12 @@ def kernel(function: _Function) -> _Function:
 
     Without numba's reference counts, views are free, and threads that share arrays write to no common memory.
     """
-    compiled: Any = njit(cache=True, nogil=True, **_OPTIONS)(function)
-    # numba watches only the function's own file, and would go on running the old code of what it calls.
-    # It compares its version before it unpickles anything, which may name types that no longer exist.
-    compiled._cache._cache_file._version += _stamp(function.__module__)
-    return compiled
+    return _cached(function, _OPTIONS)
+
+
+def allocating_kernel(function: _Function) -> _Function:
+    """A `kernel` with numba's usual rules: it may make arrays, and a division by zero raises."""
+    return _cached(function, {})
 
 
 def subroutine(function: _Function) -> _Function:
@@ -44,6 +47,26 @@ def subroutine(function: _Function) -> _Function:
 def inlined(function: _Function) -> _Function:
     """A `subroutine` that becomes part of each function that calls it."""
     return extending.register_jitable(forceinline=True, **_OPTIONS)(function)
+
+
+def _cached(function: _Function, options: dict[str, Any]) -> _Function:
+    """The compiled function, kept between runs if that is both possible and safe."""
+    try:
+        compiled: Any = njit(cache=True, nogil=True, **options)(function)
+        # numba watches only the function's own file, and would go on running the old code of what it calls.
+        # It compares its version before it unpickles anything, which may name types that no longer exist.
+        compiled._cache._cache_file._version += _stamp(function.__module__)
+        return compiled
+    except RuntimeError:
+        _say_uncached("it has no folder to write to. Set NUMBA_CACHE_DIR to one")
+    except (AttributeError, TypeError):
+        _say_uncached(f"it does not know the cache of numba {numba_version}. Install an earlier numba")
+    return njit(nogil=True, **options)(function)
+
+
+@cache
+def _say_uncached(reason: str) -> None:
+    logging.getLogger("feedergym").warning("feedergym compiles afresh in every run, because %s.", reason)
 
 
 @cache

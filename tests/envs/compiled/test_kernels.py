@@ -57,3 +57,40 @@ def test_a_kernel_is_cached_until_what_it_calls_changes(imports, tmp_path):
     assert run("Old", 2) == ["3.0", "0"]
     assert run("Old", 2) == ["3.0", "1"]
     assert run("Renamed", 5) == ["6.0", "0"]
+
+
+UNCACHED = """
+import numba.core.caching as caching
+{fault}
+from feedergym.envs.compiled.kernels import allocating_kernel, kernel
+import numpy as np
+
+@kernel
+def double(x):
+    return 2 * x
+
+@allocating_kernel
+def ones(count):
+    return np.ones(count)
+
+print(double(ones(3).sum()), double.stats.cache_path)
+"""
+
+
+@pytest.mark.parametrize(
+    ("fault", "advice"),
+    [
+        ("open('__pycache__', 'w')", "NUMBA_CACHE_DIR"),
+        ("caching.IndexDataCacheFile.__init__ = lambda *_, **__: None", "Install an earlier numba"),
+    ],
+    ids=["nowhere to write", "the private field is gone"],
+)
+def test_without_a_safe_cache_kernels_run_uncached_and_say_so_once(fault, advice, tmp_path):
+    (tmp_path / "program.py").write_text(UNCACHED.format(fault=fault))
+    blocked = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(tmp_path / "program.py"))
+    result = subprocess.run(
+        [sys.executable, "program.py"], cwd=tmp_path, env=os.environ | blocked, capture_output=True, text=True
+    )
+    assert result.stdout.split() == ["6.0", "None"], result.stderr
+    [line] = result.stderr.splitlines()
+    assert advice in line
