@@ -1,18 +1,21 @@
 """The public IEEE and EPRI feeders and profiles: from ``FEEDERGYM_DATA``, or downloaded on first use.
 
 They come from one commit of dss-extensions/electricdss-tst, and each file must have the SHA-256 that
-``datasets.txt`` lists. ``FEEDERGYM_DATA_URL`` names a mirror of that commit to download from instead.
+``datasets.txt`` lists, though git may have converted its line ends. ``FEEDERGYM_DATA_URL`` names a mirror of
+that commit to download from instead.
 """
 
 import hashlib
 import os
+import time
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import replace
 from difflib import get_close_matches
 from functools import cache
 from importlib.resources import files
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from urllib.parse import quote
 
 from feedergym.envs.errors import FeederError
@@ -23,6 +26,8 @@ COMMIT = "3b208397160213cae4a9e2d0a7d1aa3528ce26e1"
 _REPOSITORY = "dss-extensions/electricdss-tst"
 _PREFIX = "Version8/Distrib"
 _TIMEOUT_S = 20
+_RETRY_PAUSES_S = (0.5, 1, 2, 4, 8)
+_LONGEST_PAUSE_S = 60
 
 
 class PublicFeeder(NamedTuple):
@@ -100,16 +105,27 @@ def fetch(names: Iterable[str] | None = None, progress: Callable[[int, int], Non
     return folder
 
 
+def published_checksum(content: bytes) -> str:
+    """The SHA-256 of a public file as it was published, whatever its line ends are here."""
+    unix = content.replace(b"\r\n", b"\n")
+    forms = [hashlib.sha256(form).hexdigest() for form in (content, unix, unix.replace(b"\n", b"\r\n"))]
+    return next((sha for sha, _, _ in _registry() if sha in forms), forms[0])
+
+
 @cache
 def _feeder_script(name: str, folder: Path) -> Script:
     fetch([name])
     feeder = FEEDERS[name]
     master = folder / _PREFIX / feeder.master
     script = replace(read_script(master), name=name)
-    if feeder.coordinates is None:
-        return script
-    extra = parse_commands([f"BusCoords {feeder.coordinates}"], name, master.parent)
-    return replace(script, coordinates=extra.coordinates, checksums=script.checksums | extra.checksums)
+    if feeder.coordinates is not None:
+        extra = parse_commands([f"BusCoords {feeder.coordinates}"], name, master.parent)
+        script = replace(script, coordinates=extra.coordinates, checksums=script.checksums | extra.checksums)
+    contents = [(folder / path).read_bytes() for path in _needed([name])]
+    published = {hashlib.sha256(content).hexdigest(): published_checksum(content) for content in contents}
+    return replace(
+        script, checksums={file: published.get(sha, sha) for file, sha in script.checksums.items()}
+    )
 
 
 def _folder() -> Path:
@@ -144,16 +160,14 @@ def _check_name(name: str, known: Iterable[str], what: str) -> None:
 
 def _is_intact(path: Path, checksum: str) -> bool:
     try:
-        return hashlib.sha256(path.read_bytes()).hexdigest() == checksum
+        return published_checksum(path.read_bytes()) == checksum
     except OSError:
         return False
 
 
 def _complaint(folder: Path, path: str) -> str:
     if os.path.isfile(folder / path):  # noqa: PTH113 (Path.is_file raises where it may not look)
-        fault = (
-            f"whose {path} is unreadable or has the wrong checksum (edited, or its line endings converted?)"
-        )
+        fault = f"whose {path} is unreadable or has the wrong checksum (was it edited?)"
     else:
         fault = f"which has no {path}"
     return (
@@ -173,8 +187,7 @@ def _download(folder: Path, path: str, checksum: str) -> None:
     logger.setLevel("WARNING")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
-        downloader = pooch.HTTPDownloader(timeout=_TIMEOUT_S)
-        pooch.retrieve(url, f"sha256:{checksum}", target.name, target.parent, downloader=downloader)
+        pooch.retrieve(url, f"sha256:{checksum}", target.name, target.parent, downloader=_transfer)
         return
     except requests.HTTPError as error:
         cause = f"the server answered {getattr(error.response, 'status_code', error)}"
@@ -191,3 +204,22 @@ def _download(folder: Path, path: str, checksum: str) -> None:
         "copy the folder that it prints to this one, and set FEEDERGYM_DATA to the copy. A copy of "
         f"github.com/{_REPOSITORY} at commit {COMMIT} serves too."
     )
+
+
+def _transfer(url: str, file: str, _: Any) -> None:
+    """A downloader for pooch that waits for a busy server, and leaves a file as readable as its folder."""
+    import pooch
+    import requests
+
+    for pause_s in (*_RETRY_PAUSES_S, None):
+        try:
+            pooch.HTTPDownloader(timeout=_TIMEOUT_S)(url, file, None)
+            break
+        except requests.HTTPError as error:
+            answer: Any = error.response
+            if pause_s is None or not (answer.status_code == 429 or answer.status_code >= 500):
+                raise
+            asked = answer.headers.get("Retry-After", "")
+            time.sleep(min(int(asked), _LONGEST_PAUSE_S) if asked.isdecimal() else pause_s)
+    with suppress(OSError):  # Some shared file systems have no permissions to set.
+        Path(file).chmod(Path(file).parent.stat().st_mode & 0o666)

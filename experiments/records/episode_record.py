@@ -227,9 +227,9 @@ def provenance() -> dict[str, str]:
 
 @functools.cache
 def source_digest() -> str:
-    """A checksum of the code that results depend on, which tells apart two checkouts of one version."""
+    """A checksum of the code that results depend on, whatever its line ends. It tells apart two checkouts."""
     digest, root = hashlib.sha256(), Path(envs.__file__).parents[1]
     for package in "envs", "controllers", "baselines":
         for path in sorted((root / package).rglob("*.py")):
-            digest.update(path.read_bytes())
+            digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
     return digest.hexdigest()

@@ -1,4 +1,7 @@
+import os
+import re
 import socket
+import stat
 import threading
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
@@ -23,6 +26,14 @@ NODES = {
 
 
 class QuietHandler(SimpleHTTPRequestHandler):
+    def do_GET(self):
+        if not self.server.refusals:
+            return super().do_GET()
+        status, wait = self.server.refusals.pop(0)
+        self.send_response(status)
+        self.send_header("Retry-After", wait)
+        return self.end_headers()
+
     def log_message(self, *_):
         pass
 
@@ -43,8 +54,9 @@ def cache(tmp_path, monkeypatch):
 def serve(cache, monkeypatch):
     servers = []
 
-    def serve(folder):
+    def serve(folder, refusals=()):
         server = ThreadingHTTPServer(("127.0.0.1", 0), partial(QuietHandler, directory=folder))
+        server.refusals = list(refusals)
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         servers.append(server)
         monkeypatch.setenv("FEEDERGYM_DATA_URL", f"http://127.0.0.1:{server.server_port}")
@@ -105,6 +117,40 @@ def test_a_corrupt_or_absent_download_is_not_kept(cache, serve, tmp_path):
     with pytest.raises(FeederError, match="404"):
         datasets.fetch(["ieee13"])
     assert not files_in(cache)
+
+
+def test_a_busy_server_is_asked_again_but_not_for_ever(public_data, cache, serve, monkeypatch):
+    pauses = []
+    monkeypatch.setattr(datasets.time, "sleep", pauses.append)
+    serve(public_data, [(429, "7"), (503, ""), (500, "86400")])
+    datasets.fetch(["solar-1s-a"])
+    assert pauses == [7, 1, 60]
+    for refusals, status in ([(502, "")] * 6, "502"), ([(403, "")], "403"):
+        serve(public_data, refusals)
+        with pytest.raises(FeederError, match=f"answered {status}"):
+            datasets.fetch(["solar-1s-b"])
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")
+@pytest.mark.parametrize(("umask", "mode"), [(0o022, 0o644), (0o002, 0o664), (0o077, 0o600)])
+def test_a_download_has_the_permissions_of_any_new_file(public_data, serve, umask, mode):
+    serve(public_data)
+    before = os.umask(umask)
+    try:
+        assert stat.S_IMODE(datasets.profile_paths("solar-1s-a")[0].stat().st_mode) == mode
+    finally:
+        os.umask(before)
+
+
+@pytest.mark.parametrize("line_end", [b"\n", b"\r\n"])
+def test_a_checkout_may_have_either_line_end(public_data, tmp_path, monkeypatch, line_end):
+    published = datasets.feeder_script("ieee13")
+    for path in datasets._needed(["ieee13"]):
+        (tmp_path / path).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / path).write_bytes(re.sub(b"\r?\n", line_end, (public_data / path).read_bytes()))
+    monkeypatch.setenv("FEEDERGYM_DATA", str(tmp_path))
+    converted = datasets.feeder_script("ieee13")
+    assert (converted.commands, converted.checksums) == (published.commands, published.checksums)
 
 
 def test_offline_the_error_says_how_to_supply_the_files(cache):
