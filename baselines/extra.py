@@ -3,8 +3,9 @@
 from importlib.util import find_spec
 
 from feedergym.envs.errors import InputError
+from feedergym.envs.shell import install_command
 
-MISSING = 'Training needs Stable-Baselines3 and PyTorch. Install them with: pip install "feedergym[train]"'
+MISSING = f"Training needs Stable-Baselines3 and PyTorch. Install them with: {install_command('train')}"
 
 
 def require_training_extra() -> None:

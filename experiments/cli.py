@@ -2,6 +2,8 @@
 
 import errno
 import functools
+import io
+import sys
 from collections.abc import Callable
 from typing import Annotated, Any
 
@@ -68,6 +70,14 @@ def _options(
     ] = False,
 ) -> None:
     """Voltage control on distribution feeders with many solar inverters. Start with `feedergym demo`."""
+    _escape_unprintable()
+
+
+def _escape_unprintable() -> None:
+    """Print a character that the output's encoding lacks as an escape, and not as a traceback."""
+    for stream in sys.stdout, sys.stderr:
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
 
 
 _register("demo", demo.demo)
@@ -86,4 +96,5 @@ _register("soak", soak.soak)
 
 def main() -> None:
     """Run the command line."""
+    _escape_unprintable()  # The help is printed before any callback runs.
     app(prog_name="feedergym")

@@ -21,6 +21,8 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import Any, NamedTuple
 
 from feedergym.envs.errors import InputError
+from feedergym.envs.shell import install_command
+from feedergym.experiments.benchmark.guardian import Guardian
 
 _CONNECT_TIMEOUT_S = 15
 _MOST_PROCESSES_BY_DEFAULT = 8
@@ -91,6 +93,7 @@ class _Children:
         self._all: set[Child] = set()
         self._lock = threading.Lock()
         self._closed = False
+        self._guardian: Guardian | None = None
 
     def call(self, function: Callable[..., Any], job: tuple[Any, ...]) -> Any:
         """The job's result. If its process dies, it gets one more, since the cause may lie elsewhere."""
@@ -116,6 +119,8 @@ class _Children:
             self._closed = True
         for child in list(self._all):
             self._end(child)
+        if self._guardian is not None:
+            self._guardian.close()
 
     def _take(self) -> Child:
         with self._lock:
@@ -123,6 +128,7 @@ class _Children:
                 raise RuntimeError("The jobs were cancelled.")
             if self._idle:
                 return self._idle.pop()
+            self._guardian = self._guardian or Guardian()
             child = subprocess.Popen(
                 [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"],
                 stdin=subprocess.PIPE,
@@ -130,6 +136,7 @@ class _Children:
                 env=dict.fromkeys(_THREAD_SETTINGS, "1") | dict(os.environ),
                 start_new_session=True,  # Ctrl-C is for the parent to handle.
             )
+            self._guardian.watch(child.pid)
             self._all.add(child)
             return child
 
@@ -196,7 +203,7 @@ def _on_cluster(
     try:
         import distributed
     except ImportError:
-        raise InputError('--scheduler needs Dask: pip install "feedergym[cluster]"') from None
+        raise InputError(f"--scheduler needs Dask. Install it with: {install_command('cluster')}") from None
     try:
         client = distributed.Client(address, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
     except (OSError, ValueError) as error:

@@ -1,6 +1,5 @@
 """``feedergym benchmark``"""
 
-import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -52,6 +51,7 @@ def benchmark(
 ) -> None:
     """Compare controllers on identical episodes, and write results.csv and report.html."""
     from feedergym.envs.errors import InputError
+    from feedergym.envs.shell import command_line
     from feedergym.experiments.benchmark.schedule import Schedule, read_manifest
     from feedergym.experiments.episodes.find_controller import built_in_controllers, find_controller
     from feedergym.experiments.records import atomic_files
@@ -79,7 +79,7 @@ def benchmark(
     }
     words += [word for key, value in given.items() if value is not None for word in (f"--{key}", str(value))]
     entrants = [find_controller(name) for name in dict.fromkeys(names)]
-    plan = Schedule(entrants, range(seeds), shlex.join(words + ["--stress"] * stress), keep_final)
+    plan = Schedule(entrants, range(seeds), command_line(*words, *["--stress"] * stress), keep_final)
     with atomic_files.exclusive(out):
         for name, scenario in chosen.items():
             if titles.count(scenario.name) > 1:  # Such as two folders, each with its Master.dss.
@@ -99,6 +99,7 @@ def carry_out(
     reference: str | None = None,
 ) -> None:
     """Run a plan in a locked folder, then report. The exit status is 1 if any of its episodes failed."""
+    from feedergym.envs.shell import command_line
     from feedergym.experiments.benchmark.leaderboard import Results
     from feedergym.experiments.benchmark.schedule import run_benchmark
     from feedergym.experiments.records import episode_record
@@ -125,7 +126,8 @@ def carry_out(
         if caveat := results.caveat(scenario):
             say(caveat)
     if len({record.header["source_sha256"] for record in results.records()}) > 1:
-        say(f"Warning: feedergym was edited between these episodes. Check with `feedergym rerun {out}`.")
+        check = command_line("feedergym", "rerun", out)
+        say(f"Warning: feedergym was edited between these episodes. Check with `{check}`.")
     say(f"The report is {out / 'report.html'}")
     failed = [r for r in results.records() if r.header["status"] != "ok" and r.key in wanted]
     for record in failed[:_MOST_FAILURES_SHOWN]:

@@ -1,7 +1,6 @@
 """``feedergym train``"""
 
 import contextlib
-import shlex
 from collections.abc import Callable
 from enum import StrEnum
 from pathlib import Path
@@ -81,6 +80,7 @@ def train(
     from feedergym.controllers import make_controller
     from feedergym.envs.errors import InputError
     from feedergym.envs.scenarios.world import build_world
+    from feedergym.envs.shell import command_line
     from feedergym.experiments.episodes.find_controller import REFERENCE
     from feedergym.experiments.records import atomic_files
     from feedergym.experiments.terminal import progress_bar
@@ -121,7 +121,7 @@ def train(
     words += [word for change in changes or [] for word in ("--set", change)]
     runs = {
         out / f"seed-{recipe.seed}" if seeds > 1 else out: Run(
-            worlds, validation, recipe, shlex.join([*words, "--seed", str(recipe.seed)])
+            worlds, validation, recipe, command_line(*words, "--seed", recipe.seed)
         )
         for recipe in recipes
     }
@@ -152,6 +152,7 @@ def _settings(changes: list[str]) -> dict[str, Any]:
 
 
 def _carry_out(runs: dict[Path, "Run"], out: Path, processes: int | None, scheduler: str | None) -> None:
+    from feedergym.envs.shell import command_line
     from feedergym.experiments.terminal import progress_bar, say
     from feedergym.experiments.training import training_run
 
@@ -179,7 +180,7 @@ def _carry_out(runs: dict[Path, "Run"], out: Path, processes: int | None, schedu
             say(f"Failed: {folder}: {failures[folder]}", error=True)
         else:
             _summarise(folder, run)
-    say(f"Learning curves: tensorboard --logdir {shlex.quote(str(out))}")
+    say(f"Learning curves: tensorboard --logdir {command_line(out)}")
     if failures:
         raise typer.Exit(1)
 
@@ -230,6 +231,7 @@ def _in_parallel(
 
 
 def _summarise(folder: Path, run: "Run") -> None:
+    from feedergym.envs.shell import command_line
     from feedergym.experiments.terminal import say, show_table
 
     record = run.record_in(folder)
@@ -259,5 +261,5 @@ def _summarise(folder: Path, run: "Run") -> None:
         f"{record['timesteps']:,} timesteps in {record['wall_s']:.0f} s ({record['cpu_s']:.0f} s of "
         f"processor time); the environment took {share:.0%} of the learning.\n"
         f"The best policy, from {record['chosen']['timesteps']:,} timesteps, runs with "
-        f"--controller {shlex.quote(str(folder))}"
+        f"--controller {command_line(folder)}"
     )

@@ -1,6 +1,7 @@
 """What the environment costs against the size of its circuit, beside plain OpenDSS.
 
-Times are the processor's, so other work on the machine counts for little.
+Times are the processor's, so other work on the machine counts for little. On Windows, steps and solves are
+timed by the wall clock.
 """
 
 import sys
@@ -15,6 +16,7 @@ from feedergym.envs.grid.opendss import context
 from feedergym.envs.grid.script import Script
 from feedergym.envs.scenarios import Scenario
 from feedergym.envs.single import VoltageControlEnv
+from feedergym.envs.stopwatch import thread_seconds
 from feedergym.experiments.paper.findings import Claim, Columns, Findings
 from feedergym.experiments.paper.step_test import StepTest, step_test
 
@@ -112,9 +114,9 @@ def _bare_solves_s(text: str) -> tuple[float, float]:
         for solve in range(2 * _SOLVES):
             if solve % 2 == 0:
                 dss.Solution.LoadMult(1.0 if solve % 4 else 1.001)
-            start = time.thread_time()
+            start = thread_seconds()
             dss.Solution.Solve()
-            seconds.append(time.thread_time() - start)
+            seconds.append(thread_seconds() - start)
             if not dss.Solution.Converged():
                 raise PowerFlowError("Plain OpenDSS does not solve the episode's last operating point.")
     finally:

@@ -1,6 +1,5 @@
 """An episode followed cluster by cluster, as the paper's step tests are drawn."""
 
-import time
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +10,7 @@ from feedergym.controllers import make_controller
 from feedergym.envs.arrays import Floats, Ints, Mask
 from feedergym.envs.scenarios.world import World
 from feedergym.envs.single import VoltageControlEnv
+from feedergym.envs.stopwatch import thread_seconds
 from feedergym.experiments.episodes.trajectory import Trajectory
 from feedergym.experiments.paper.findings import Columns
 from feedergym.experiments.reporting import plots
@@ -106,13 +106,13 @@ def step_test(env: VoltageControlEnv, controller: str) -> StepTest:
     means, stamps = [], []
 
     def policy(observation: Any) -> Any:
-        stamps.append(time.thread_time())
+        stamps.append(thread_seconds())
         action = law(observation)
-        stamps.append(time.thread_time())
+        stamps.append(thread_seconds())
         return action
 
     def note(_: VoltageControlEnv) -> None:
-        stamps.append(time.thread_time())
+        stamps.append(thread_seconds())
         means.append([np.bincount(cluster, values, clusters) / size for values in fleet.setpoints[0].T])
 
     episode = run_episode(env, lambda _: policy, on_step=note)

@@ -68,4 +68,4 @@ def test_seeds_train_alike_in_local_processes_and_on_a_cluster(training_extra, t
 def test_without_the_extra_the_error_gives_the_install_command(monkeypatch):
     monkeypatch.setattr(extra, "find_spec", lambda name: None)
     result = CliRunner().invoke(app, ["train"])
-    assert result.exit_code == 1 and 'pip install "feedergym[train]"' in result.output
+    assert result.exit_code == 1 and "-m pip install 'stable-baselines3" in result.output
