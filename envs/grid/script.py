@@ -28,6 +28,21 @@ class Script:
         """This script with more commands at its end."""
         return replace(self, commands=self.commands + commands)
 
+    def followed_by(self, other: "Script") -> "Script":
+        """This script and then another, with the origins, coordinates and notes of both."""
+        return replace(
+            self,
+            commands=self.commands + other.commands,
+            origins=(*map(self.origin, range(len(self.commands))), *other.origins),
+            coordinates=self.coordinates | other.coordinates,
+            checksums=self.checksums | other.checksums,
+            notes=(*self.notes, *(f"In {other.name}: {note}" for note in other.notes)),
+        )
+
+    def origin(self, index: int) -> str:
+        """Where a command comes from, for messages."""
+        return self.origins[index] if index < len(self.origins) else f"{self.name}, command {index + 1}"
+
 
 def quoted(name: str) -> str:
     """A name as one word of a command, even if it holds spaces or marks."""

@@ -94,13 +94,14 @@ def build_world(scenario: Scenario, environments: int = 1) -> World:
     require_batch(environments, _LEAST_METRO_NODES * (scenario.feeder.metro_scale or 0))
     script = feeder_script(scenario.feeder)
     _require_small(script, scenario, environments)
-    feeder, sensitivity = _solve(_Source(script), scenario.demand.scale)
+    shape_hours = scenario.sun.hours if scenario.demand.source == "feeder" else None
+    feeder, sensitivity = _solve(_Source(script), scenario.demand.scale, shape_hours)
     network = feeder.network
     monitored = _monitored(network, scenario.limits)
     inverters = place_inverters(scenario.solar, network, sensitivity, feeder.voltage_pu, monitored)
     require_within("agents", len(inverters), MAX_AGENTS, "Lower solar.count.")
     live = scenario.feeder.controls == "live" and any(map(network.element_counts.get, _CONTROLS))
-    circuit = Circuit(feeder.script, network, inverters, live, scenario.step_s, scenario.demand.scale)
+    circuit = Circuit(feeder.script, network, inverters, live, scenario.step_s, feeder.load_scale)
 
     allowance = np.zeros((len(network.nodes), 2))
     if limits.excuse_base_case:
@@ -141,7 +142,7 @@ def feeder_script(feeder: Feeder) -> Script:
     else:
         script = generate_metro(scale=feeder.metro_scale or 1.0)
     if feeder.commands:
-        return script.extended(*parse_commands(feeder.commands, "feeder.commands", None).commands)
+        return script.followed_by(parse_commands(feeder.commands, "feeder.commands", None))
     return script
 
 
@@ -169,8 +170,10 @@ class _Source:
 
 
 @functools.lru_cache(maxsize=3)
-def _solve(source: _Source, load_scale: float) -> tuple[SettledFeeder, Sensitivity]:
-    feeder = load_feeder(source.script, load_scale)
+def _solve(
+    source: _Source, load_scale: float, shape_hours: tuple[float, float] | None
+) -> tuple[SettledFeeder, Sensitivity]:
+    feeder = load_feeder(source.script, load_scale, shape_hours)
     require_batch(1, len(feeder.network.nodes))
     return feeder, Sensitivity(feeder.network)
 
@@ -213,7 +216,7 @@ def _time_notes(scenario: Scenario, network: Network) -> tuple[str, ...]:
         notes.append('demand.source is "feeder", but no load has a shape, so loads are constant.')
     elif source == "feeder" and scenario.feeder.controls == "frozen" and len(network.regulator_buses):
         notes.append(
-            "Regulators are settled at the loads' stated kW, whatever their shapes say at that hour. "
+            "Regulators stay where they settle in the base case, whatever the shapes do afterwards. "
             'To have them follow the load, set feeder.controls to "live".'
         )
     return tuple(notes)

@@ -21,6 +21,8 @@ class Conductors:
     Attributes:
         bus_base_v: The model's line-to-neutral bases, mended where missing or wrong.
         rebased: The energised buses whose base was mended.
+        zone: (buses,) A number that buses share if metal joins them.
+        supply_v: (buses,) Line-to-neutral rating of the winding or source that supplies the zone.
         links: (links, 2) Live nodes that a transformer joins.
         link_v: (links, 2) Line-to-neutral voltage at each end when the windings have their tapped rating.
         link_coupling: Index into the circuit's couplings.
@@ -31,6 +33,8 @@ class Conductors:
     reference: Ints
     bus_base_v: Floats
     rebased: Ints
+    zone: Ints
+    supply_v: Floats
     links: Ints
     link_v: Floats
     link_coupling: Ints
@@ -98,6 +102,8 @@ def trace_wiring(elements: Elements, load_legs: Ints) -> Conductors:
         reference=reference,
         bus_base_v=base_v,
         rebased=np.flatnonzero(rebased & (phases > 0)),
+        zone=zone,
+        supply_v=nominal_v[zone],
         links=links[keep],
         link_v=(rated_v * couplings.tap)[coupling[keep]],
         link_coupling=coupling[keep],

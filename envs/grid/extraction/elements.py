@@ -12,6 +12,7 @@ from feedergym.envs.grid.network import GROUND
 from feedergym.envs.grid.opendss.context import Context
 
 SQRT3 = 3**0.5
+LOW_VOLTAGE_V = 1000 / SQRT3
 
 # OpenDSS's length units by their code; 0 means none was given.
 _KM_PER_UNIT = np.array([np.nan, 1.609344, 0.3048, 1.0, 1e-3, 0.3048e-3, 0.0254e-3, 1e-5, 1e-6])
@@ -20,7 +21,7 @@ _TYPICAL_OHM_PER_KM = 0.75
 
 @dataclass(frozen=True)
 class Conductors:
-    """Closed conductors of lines, series reactors and series capacitors.
+    """Closed conductors of lines, and of reactors, capacitors and faults that are in series.
 
     Attributes:
         ends: (conductors, 2) Nodes.
@@ -98,12 +99,13 @@ def read_elements(dss: Context) -> Elements:
     bus_names = tuple(dss.Circuit.AllBusNames())
     bus_index = {name: bus for bus, name in enumerate(bus_names)}
     base_v = np.empty(len(bus_names))
-    for bus in range(len(bus_names)):
-        dss.Circuit.SetActiveBusi(bus)
-        base_v[bus] = 1e3 * dss.Bus.kVBase()
+    for number in range(len(bus_names)):
+        dss.Circuit.SetActiveBusi(number)
+        base_v[number] = 1e3 * dss.Bus.kVBase()
 
     primitives = _Primitives(dss, node_of_ref)
-    conductors = _conductors(dss, primitives)
+    bus, volts = np.array([bus_index[name.rpartition(".")[0]] for name in names]), phasors_v(dss)
+    conductors = _conductors(dss, primitives, bus, volts)
     couplings = _couplings(dss, primitives)
     source_nodes: list[int] = []
     source_v: list[float] = []
@@ -114,10 +116,10 @@ def read_elements(dss: Context) -> Elements:
     return Elements(
         node_names=names,
         node_of_ref=node_of_ref,
-        bus=np.array([bus_index[name.rpartition(".")[0]] for name in names]),
+        bus=bus,
         bus_names=bus_names,
         bus_base_v=base_v,
-        phasor_v=phasors_v(dss),
+        phasor_v=volts,
         source_nodes=np.array(source_nodes, dtype=np.int64),
         source_v=np.array(source_v),
         conductors=conductors,
@@ -152,7 +154,7 @@ class _Primitives:
         return total
 
 
-def _conductors(dss: Context, primitives: _Primitives) -> Conductors:
+def _conductors(dss: Context, primitives: _Primitives, bus: Ints, volts: Complexes) -> Conductors:
     groups = defaultdict(list)
     more = dss.Lines.First()
     while more:
@@ -160,7 +162,7 @@ def _conductors(dss: Context, primitives: _Primitives) -> Conductors:
         line = not dss.Lines.IsSwitch()
         groups[len(nodes)].append((nodes, matrix, dss.Lines.Length() * line, int(dss.Lines.Units()), line))
         more = dss.Lines.Next()
-    for kind in ("reactor", "capacitor"):
+    for kind in ("reactor", "capacitor", "fault"):
         for _ in enabled(dss, kind):
             nodes, matrix = primitives.add()
             if dss.CktElement.NumTerminals() == 2:
@@ -184,7 +186,16 @@ def _conductors(dss: Context, primitives: _Primitives) -> Conductors:
             (pairs, impedance[element, wire, wire], length[element], unit[element], is_line[element])
         )
     ends, ohm, length, unit, is_line = (np.concatenate(column) for column in zip(*parts, strict=True))
-    return Conductors(ends, ohm, _length_km(length, unit, np.abs(ohm)), is_line)
+    # A line to another bus is a conductor even into a short circuit.
+    keep = ~_is_shunt(ends, bus, volts) | (is_line & (bus[ends[:, 0]] != bus[ends[:, 1]]))
+    return Conductors(ends[keep], ohm[keep], _length_km(length, unit, np.abs(ohm))[keep], is_line[keep])
+
+
+def _is_shunt(ends: Ints, bus: Ints, volts: Complexes) -> Mask:
+    """Whether most of a phase's voltage lies across a branch, as from a phase to a neutral or another."""
+    highest_v = np.zeros(len(bus))
+    np.maximum.at(highest_v, bus, np.abs(volts))
+    return np.abs(volts[ends[:, 0]] - volts[ends[:, 1]]) > 0.5 * highest_v[bus[ends]].max(axis=1)
 
 
 def _length_km(length: Floats, unit: Ints, ohm: Floats) -> Floats:

@@ -10,9 +10,13 @@ from feedergym.envs.errors import FeederError, InputError
 from feedergym.envs.grid.extraction.conductors import trace_wiring
 from feedergym.envs.grid.extraction.elements import enabled, read_elements
 from feedergym.envs.grid.extraction.loads_and_pv import connected_inverters, read_loads, read_pv_systems
+from feedergym.envs.grid.extraction.nominal_voltages import leg_ratings_v, nominal_voltages
 from feedergym.envs.grid.extraction.ports import customer_ports
-from feedergym.envs.grid.extraction.settling import controlled_transformers, hold_steady, settle
+from feedergym.envs.grid.extraction.positions import controlled_transformers
+from feedergym.envs.grid.extraction.rehearsal import rehearse
+from feedergym.envs.grid.extraction.settling import hold_steady, settle
 from feedergym.envs.grid.extraction.topology import build_topology
+from feedergym.envs.grid.extraction.typical_load import typical_levels
 from feedergym.envs.grid.network import GROUND, Network, judged_voltage_pu
 from feedergym.envs.grid.opendss import context
 from feedergym.envs.grid.opendss.context import Context
@@ -25,7 +29,7 @@ class SettledFeeder:
 
     Attributes:
         script: Builds it, with the controls off and the loads as the model has them, not scaled.
-        load_scale: The multiple of `network.loads` at which it was settled.
+        load_scale: The multiple of `network.loads` at which it was settled; the mean by kW, if they differ.
         voltage_pu: (nodes,) Judged voltages at that load.
     """
 
@@ -35,10 +39,15 @@ class SettledFeeder:
     voltage_pu: Floats
 
 
-def load_feeder(script: Script, load_scale: float = 1.0) -> SettledFeeder:
+def load_feeder(
+    script: Script, load_scale: float = 1.0, shape_hours: tuple[float, float] | None = None
+) -> SettledFeeder:
     """Compile a script, settle it at a multiple of its load, and read it into arrays.
 
     Whatever was disabled or assumed on the way is added to the script's notes.
+
+    Args:
+        shape_hours: If given, loads also follow their own shapes, to a typical moment between these hours.
 
     Raises:
         FeederError: If OpenDSS rejects the script or the base case does not converge.
@@ -47,10 +56,10 @@ def load_feeder(script: Script, load_scale: float = 1.0) -> SettledFeeder:
         raise InputError(f"load_scale is {load_scale}. Give a multiple of the model's load, 0 or more.")
     dss = context.acquire()
     try:
-        context.run(dss, script)
+        script = rehearse(dss, script, at_own_load=load_scale == 1 and shape_hours is None)
         if not dss.Basic.NumCircuits():
             raise FeederError(f"'{script.name}' defines no circuit. Give the file that has 'New Circuit'.")
-        return _read_feeder(dss, script, float(load_scale))
+        return _read_feeder(dss, script, float(load_scale), shape_hours)
     except dss.DSSException as error:
         cause = " ".join(str(error.args[-1]).split())
         raise FeederError(f"OpenDSS cannot solve feeder '{script.name}': {cause}") from None
@@ -58,11 +67,15 @@ def load_feeder(script: Script, load_scale: float = 1.0) -> SettledFeeder:
         context.release(dss)
 
 
-def _read_feeder(dss: Context, script: Script, load_scale: float) -> SettledFeeder:
+def _read_feeder(
+    dss: Context, script: Script, load_scale: float, shape_hours: tuple[float, float] | None
+) -> SettledFeeder:
+    _require_one_frequency(dss, script.name)
     systems = read_pv_systems(dss)
     commands, notes = hold_steady(dss)
-    positions, control_notes = settle(dss, script.name, load_scale)
-    notes += control_notes
+    levels, mean_level, load_notes = _shape_levels(dss, shape_hours)
+    positions, control_notes = settle(dss, script.name, load_scale, levels)
+    notes += load_notes + control_notes
 
     elements = read_elements(dss)
     loads = read_loads(dss, elements)
@@ -71,7 +84,8 @@ def _read_feeder(dss: Context, script: Script, load_scale: float) -> SettledFeed
     if not wiring.live.any():
         raise FeederError(f"Feeder '{script.name}' has no voltage. Check its source and its kV.")
     coordinates = script.coordinates or _coordinates(dss, elements.bus_names)
-    nodes, buses, loops = build_topology(elements, wiring, loads.ports.bus, coordinates)
+    nominal_v, nominal_notes = nominal_voltages(elements, wiring, loads.ports, leg_ratings_v(dss))
+    nodes, buses, loops = build_topology(elements, wiring, nominal_v, loads.ports.bus, coordinates)
     pv = connected_inverters(systems, nodes)
 
     if len(wiring.rebased):
@@ -82,8 +96,9 @@ def _read_feeder(dss: Context, script: Script, load_scale: float) -> SettledFeed
             )
         notes.append(
             f"Voltage bases were missing or wrong at {len(wiring.rebased)} buses, such as "
-            f"'{buses.names[wiring.rebased[0]]}'. They now follow the source and transformer ratings."
+            f"'{buses.names[wiring.rebased[0]]}'. The bases now follow the source and transformer ratings."
         )
+    notes += nominal_notes
     if dead := np.flatnonzero(buses.phases == 0).tolist():
         notes.append(f"Buses without supply ({len(dead)}, such as '{buses.names[dead[0]]}') are not judged.")
     if len(pv) < len(systems):
@@ -101,7 +116,37 @@ def _read_feeder(dss: Context, script: Script, load_scale: float) -> SettledFeed
         admittance_s=elements.admittance_s,
     )
     settled = replace(script.extended(*commands, *positions), notes=(*script.notes, *notes))
-    return SettledFeeder(settled, network, load_scale, judged_voltage_pu(nodes, nodes.phasor_v))
+    return SettledFeeder(settled, network, load_scale * mean_level, judged_voltage_pu(nodes, nodes.phasor_v))
+
+
+def _require_one_frequency(dss: Context, name: str) -> None:
+    """Refuse a source at another frequency than the solution's, to which OpenDSS gives no voltage."""
+    solved_hz = dss.Solution.Frequency()
+    sources = {source: float(dss.Properties.Value("frequency")) for source in enabled(dss, "vsource")}
+    if sources and not any(math.isclose(hz, solved_hz) for hz in sources.values()):
+        source, hz = next(iter(sources.items()))
+        raise FeederError(
+            f"Feeder '{name}' has no voltage: the frequency of Vsource.{source} is {hz:g} Hz, and the "
+            f"circuit is solved at {solved_hz:g} Hz. Give them one frequency: for {hz:g} Hz, put "
+            f"`Set DefaultBaseFrequency={hz:g}` before `New Circuit`, and set no other."
+        )
+
+
+def _shape_levels(dss: Context, hours: tuple[float, float] | None) -> tuple[Floats | None, float, list[str]]:
+    """Each load's multiplier at a typical moment of its shape, their mean by kW, and a note."""
+    if hours is None:
+        return None, 1.0, []
+    dss.Solution.SolveDirect()  # Elements can be read only once they have been solved.
+    loads = read_loads(dss, read_elements(dss))
+    if not (loads.shapes and loads.kw.any()):
+        return None, 1.0, []
+    levels = typical_levels(loads, hours)
+    mean = max(float(np.average(levels, weights=np.abs(loads.kw))), 0.0)
+    note = (
+        f"The base case has the loads where their shapes put them at a typical moment between hours "
+        f"{hours[0]:g} and {hours[1]:g}: {mean:.0%} of their stated kW, before demand.scale."
+    )
+    return levels, mean, [note]
 
 
 def _coordinates(dss: Context, bus_names: tuple[str, ...]) -> dict[str, tuple[float, float]]:

@@ -2,12 +2,24 @@
 
 import numpy as np
 
+from feedergym.envs.arrays import Floats
 from feedergym.envs.errors import BaseCaseError
 from feedergym.envs.grid.extraction.elements import enabled, phasors_v
 from feedergym.envs.grid.extraction.loads_and_pv import follows_load_mult
+from feedergym.envs.grid.extraction.positions import (
+    PROTECTION,
+    SWITCHING,
+    moved,
+    switched_conductors,
+    taps_and_capacitors,
+)
 from feedergym.envs.grid.opendss.context import Context
 from feedergym.envs.grid.script import quoted
 
+CONTROL_LIMIT_ERROR = 485
+CONTROLS_OFF = -1
+
+_ADMITTANCE = 2
 _SOLUTION = (
     "Set Mode=Snapshot",
     "Set LoadModel=PowerFlow",
@@ -15,26 +27,19 @@ _SOLUTION = (
     "Set MaxIterations=200",
     "Set MaxControlIter=200",
 )
-_CONTROL_LIMIT_ERROR = 485
 _DEAD_V = 1e-3
 
 _DISABLED = {
-    ("pvsystem",): "PV systems ({}) become the agents; the base case is without them.",
+    ("pvsystem",): "The base case is without the model's PV systems ({}).",
     ("invcontrol", "expcontrol"): "Inverter controls ({}) are disabled: the controller takes their place.",
-    ("fuse", "recloser", "relay", "swtcontrol"): (
-        "Protective devices and switch controls ({}) never operate: switches stay as they are."
-    ),
+    SWITCHING: "Protective devices and switch controls ({}) leave switches where the script ends with them.",
     ("storagecontroller", "gendispatcher", "espvlcontrol"): "Dispatch controllers ({}) are disabled.",
 }
 
 
 def hold_steady(dss: Context) -> tuple[list[str], list[str]]:
     """Stop all that acts by itself, bar regulators and capacitors. Returns the commands run, and notes."""
-    commands, notes = [], []
-    value = dss.Properties.Value
-    for _ in enabled(dss, "swtcontrol"):
-        if "open" in (value("action").lower(), value("state").lower()):
-            commands.append(f"Open {quoted(value('switchedobj'))} {value('switchedterm')}")
+    commands, notes = _as_the_script_ends(dss)
     for kinds, note in _DISABLED.items():
         counts = {kind: sum(1 for _ in enabled(dss, kind)) for kind in kinds}
         commands += [f"Disable {kind}.*" for kind, count in counts.items() if count]
@@ -54,8 +59,35 @@ def hold_steady(dss: Context) -> tuple[list[str], list[str]]:
     if storage := list(enabled(dss, "storage")):
         commands += [f"Edit {quoted(f'Storage.{name}')} DispMode=External" for name in storage]
         notes.append(f"Storage units ({len(storage)}) stay at their present output, or idle.")
+    if faults := list(enabled(dss, "fault")):
+        notes.append(f"Faults that are part of the model ({len(faults)}, such as {faults[0]}) stay on.")
+    positions = taps_and_capacitors(dss)
     commands += _SOLUTION
     dss.Text.Commands(commands[ran:])
+    dss.CtrlQueue.ClearQueue()  # A control acts on what it has queued even once it is disabled.
+    # Setting the mode resets capacitor controls, and their banks with them.
+    restoring = moved(taps_and_capacitors(dss), positions)
+    dss.Text.Commands(restoring)
+    return commands + restoring, notes
+
+
+def _as_the_script_ends(dss: Context) -> tuple[list[str], list[str]]:
+    """Commands that build the last solution options into the elements, since each engine sets its own."""
+    commands, notes = [], []
+    if int(dss.Solution.ControlMode()) == CONTROLS_OFF and taps_and_capacitors(dss):
+        commands += ["Disable RegControl.*", "Disable CapControl.*"]
+        notes.append("The script ends with controls turned off, so taps and capacitors stay as they are.")
+    if dss.Solution.LoadModel() == _ADMITTANCE:
+        commands += [f"BatchEdit {kind}..* model=2" for kind in ("Load", "Generator", "Storage")]
+        notes.append("The script sets LoadModel=Admittance, so loads and generators are constant impedances.")
+    if tripped := {
+        name: None for (name, *_), is_open in switched_conductors(dss, PROTECTION).items() if is_open
+    }:
+        notes.append(
+            f"The script ends with protected elements open ({len(tripped)}, such as {next(iter(tripped))})."
+        )
+    if int(dss.Solution.Mode()):
+        notes.append(f"The script ends in {dss.Solution.ModeID()} mode. The base case is a snapshot.")
     return commands, notes
 
 
@@ -77,31 +109,35 @@ def _without_supply(dss: Context) -> list[str]:
     return [element for element, bus in zip(elements, buses, strict=True) if bus not in supplied]
 
 
-def settle(dss: Context, name: str, load_scale: float) -> tuple[list[str], list[str]]:
+def settle(dss: Context, name: str, load_scale: float, levels: Floats | None) -> tuple[list[str], list[str]]:
     """Solve with the controls acting, then freeze them. Returns commands for their positions, and notes.
 
     The engine keeps the solution, but its loads are as they were.
+
+    Args:
+        levels: (loads,) A further multiplier of each load.
     """
     load_mult = dss.Solution.LoadMult()
-    exempt = []
-    more = dss.Loads.First() if load_scale != 1 else 0
-    while more:
-        if not follows_load_mult(dss):
-            exempt.append((dss.Loads.Name(), dss.Loads.kW(), dss.Loads.kvar()))
-        more = dss.Loads.Next()
+    singly = []
+    if load_scale != 1 or levels is not None:
+        for index, load in enumerate(dss.Loads):
+            level = 1.0 if levels is None else float(levels[index])
+            if (own := level * (1.0 if follows_load_mult(dss) else load_scale)) != 1:
+                singly.append((quoted(f"Load.{load.Name()}"), load.kW(), load.kvar(), own))
 
-    def scale_loads(scale: float) -> None:
-        dss.Solution.LoadMult(load_mult * scale)
-        for load, kw, kvar in exempt:
-            dss.Text.Command(f"Edit {quoted(f'Load.{load}')} kW={kw * scale!r} kvar={kvar * scale!r}")
+    def scale_loads(scaled: bool) -> None:
+        dss.Solution.LoadMult(load_mult * load_scale if scaled else load_mult)
+        for element, kw, kvar, own in singly:
+            factor = own if scaled else 1.0
+            dss.Text.Command(f"Edit {element} kW={kw * factor!r} kvar={kvar * factor!r}")
 
-    scale_loads(load_scale)
+    scale_loads(True)
     notes = []
     dss.Text.Command("Set ControlMode=Static")
     try:
         dss.Solution.Solve()
     except dss.DSSException as error:
-        if error.args[0] != _CONTROL_LIMIT_ERROR:
+        if error.args[0] != CONTROL_LIMIT_ERROR:
             raise
         notes.append(
             "Regulators or capacitors hunt and never settle, so they start where the search left them. "
@@ -112,45 +148,9 @@ def settle(dss: Context, name: str, load_scale: float) -> tuple[list[str], list[
         dss.Solution.Solve()
     if not (dss.Solution.Converged() and np.isfinite(phasors_v(dss)).all()):
         raise BaseCaseError(_divergence(dss, name, load_scale))
-    commands = [*_positions(dss), "Set ControlMode=Off"]
-    scale_loads(1.0)
+    commands = [*moved({}, taps_and_capacitors(dss)), "Set ControlMode=Off"]
+    scale_loads(False)
     return commands, notes
-
-
-def controlled_transformers(dss: Context) -> dict[tuple[str, int], tuple[int, int]]:
-    """The transformers under a regulator control, as (element, tapped winding): (input, output winding)."""
-    value = dss.Properties.Value
-    controls = [
-        (value("transformer").lower().rpartition(".")[2], int(value("tapwinding")), int(value("winding")))
-        for _ in enabled(dss, "regcontrol")
-    ]
-    transformers = set(dss.Transformers.AllNames()) if controls else set()
-    return {
-        (f"{'Transformer' if name in transformers else 'AutoTrans'}.{name}", tapped): (1 + (held == 1), held)
-        for name, tapped, held in controls
-    }
-
-
-def _positions(dss: Context) -> list[str]:
-    commands = []
-    for element, winding in controlled_transformers(dss):
-        if element.startswith("AutoTrans"):
-            dss.Text.Command(f"? {element}.taps")
-            tap = float(dss.Text.Result().strip("[] ").replace(",", " ").split()[winding - 1])
-        else:
-            dss.Transformers.Name(element.partition(".")[2])
-            dss.Transformers.Wdg(winding)
-            tap = dss.Transformers.Tap()
-        commands.append(f"Edit {quoted(element)} wdg={winding} tap={tap!r}")
-    switched = [dss.Properties.Value("capacitor").rpartition(".")[2] for _ in enabled(dss, "capcontrol")]
-    for capacitor in dict.fromkeys(switched):
-        dss.Capacitors.Name(capacitor)
-        states = " ".join(str(state) for state in dss.Capacitors.States())
-        # A capacitor control reads the switch, not the steps, to learn whether its bank is in service.
-        switch = "Open" if dss.CktElement.IsOpen(1, 0) else "Close"
-        element = quoted(f"Capacitor.{capacitor}")
-        commands += [f"{switch} {element} 1", f"Edit {element} states=[{states}]"]
-    return commands
 
 
 def _divergence(dss: Context, name: str, load_scale: float) -> str:

@@ -9,11 +9,10 @@ from scipy.sparse.csgraph import dijkstra
 
 from feedergym.envs.arrays import Complexes, Floats, Ints, Mask
 from feedergym.envs.grid.extraction.conductors import Conductors
-from feedergym.envs.grid.extraction.elements import SQRT3, Elements
+from feedergym.envs.grid.extraction.elements import LOW_VOLTAGE_V, SQRT3, Elements
 from feedergym.envs.grid.extraction.map_positions import map_positions
 from feedergym.envs.grid.network import GROUND, Buses, Nodes
 
-_LOW_VOLTAGE_V = 1000 / SQRT3
 _TRANSMISSION_V = 40_000 / SQRT3
 _BUSBAR_OHM = 0.02  # About 25 m of overhead line.
 
@@ -32,12 +31,19 @@ class _Links:
 
 
 def build_topology(
-    elements: Elements, wiring: Conductors, load_buses: Ints, coordinates: dict[str, tuple[float, float]]
+    elements: Elements,
+    wiring: Conductors,
+    nominal_v: Floats,
+    load_buses: Ints,
+    coordinates: dict[str, tuple[float, float]],
 ) -> tuple[Nodes, Buses, int]:
-    """The circuit's nodes and buses, and the number of loops that were opened to make a forest."""
+    """The circuit's nodes and buses, and the number of loops that were opened to make a forest.
+
+    Args:
+        nominal_v: (nodes,) The line-to-neutral voltage that is 1 pu.
+    """
     bus, count = elements.bus, len(elements.bus_names)
-    base_v = wiring.bus_base_v[bus]
-    links = _links(elements, wiring, base_v)
+    links = _links(elements, wiring, nominal_v)
     sources = elements.source_nodes[wiring.live[elements.source_nodes]]
 
     start, end = bus[links.start], bus[links.end]
@@ -53,7 +59,7 @@ def build_topology(
     in_tree = parent[end] == start
     line = fed.copy()
     line[end[in_tree & ~links.line]] = False
-    line_ohm = np.abs(np.append(links.impedance_pu, 0)[via]) * wiring.bus_base_v**2 / 1e6 * line
+    line_ohm = np.append(np.abs(links.impedance_pu) * nominal_v[links.end] ** 2 / 1e6, 0)[via] * line
     loaded = np.isin(np.arange(count), load_buses)
     substation, secondary, feeder = _divide(parent, order, wiring.bus_base_v, line_ohm, loaded)
 
@@ -68,9 +74,9 @@ def build_topology(
     nodes = Nodes(
         names=elements.node_names,
         bus=bus,
-        base_v=base_v,
+        base_v=wiring.bus_base_v[bus],
         reference=wiring.reference,
-        judged_base_v=base_v * np.where(line_to_line, SQRT3, 1),
+        judged_base_v=nominal_v * np.where(line_to_line, SQRT3, 1),
         live=wiring.live,
         parent=node_parent,
         impedance_pu=np.divide(1, admittance_pu, out=np.zeros_like(admittance_pu), where=node_parent >= 0),
@@ -120,7 +126,8 @@ def _shortest_paths(size: int, start: Ints, end: Ints, cost: Floats, roots: Ints
     keys, first = np.unique((start * size + end)[by_cost], return_index=True)
     edges = by_cost[first]
     # The small constant keeps every child strictly further away than its parent.
-    graph = coo_array((cost[edges] + 1e-9, (start[edges], end[edges])), shape=(size, size)).tocsr()
+    ends = start[edges].astype(np.int32), end[edges].astype(np.int32)  # SciPy 1.14 takes no wider indices.
+    graph = coo_array((cost[edges] + 1e-9, ends), shape=(size, size)).tocsr()
     distance, parent, _ = dijkstra(graph, indices=np.unique(roots), min_only=True, return_predecessors=True)
     parent = np.maximum(parent, -1).astype(np.int64)
     children = np.flatnonzero(parent >= 0)
@@ -160,7 +167,7 @@ def _divide(
     A feeder starts at the first line that is neither a busbar nor sub-transmission, which is a line that
     leads to substation transformers and to no customer at its own voltage.
     """
-    low = base_v <= _LOW_VOLTAGE_V
+    low = base_v <= LOW_VOLTAGE_V
     steps_down = (parent >= 0) & (base_v < 0.8 * base_v[parent])
     service = steps_down & low & ~low[parent]
     children = order[parent[order] >= 0]

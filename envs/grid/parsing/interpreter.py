@@ -1,6 +1,7 @@
-"""Decides, command by command, what of an OpenDSS script reaches the engine.
+"""Passes an OpenDSS script on to the engine, without what would touch a file, load code or run a program.
 
-Only what is listed here does. The rest of the language shows, saves or studies a circuit without defining it.
+Only what is listed here is passed on: all that defines, changes or solves a circuit. The rest of the language
+shows, saves or studies one. What the commands mean is left to OpenDSS.
 """
 
 import itertools
@@ -14,22 +15,32 @@ from feedergym.envs.grid.parsing.coordinates import parse_positions
 from feedergym.envs.grid.parsing.files import Files
 from feedergym.envs.grid.parsing.inline_properties import NAMES_FILE, WITH_FILES, InlineProperties
 from feedergym.envs.grid.parsing.lexer import Parameter
-from feedergym.envs.grid.parsing.pending_script import Entry, PendingScript, Role
+from feedergym.envs.grid.parsing.pending_script import Entry, PendingScript
+from feedergym.envs.grid.parsing.variables import Variables
 
 _PROPERTY_EDITS = {"new", "edit", "assign", "batchedit"}  # "assign" stands for Class.name.property=value.
 _EDITS = _PROPERTY_EDITS | {"select", "enable", "disable", "open", "close"}
-_CHANGES = {"calcvoltagebases", "setkvbase", "makebuslist", "reprocessbuses", "makeposseq", "setloadandgenkv"}
-_USE_METERS = {"allocateloads", "reduce", "remove", "reconductor"}
+_CHANGES = {
+    *("calcvoltagebases", "setkvbase", "makebuslist", "reprocessbuses", "makeposseq", "setloadandgenkv"),
+    *("allocateloads", "reduce", "remove", "reconductor", "reset", "init", "buildy", "next"),
+    *("_initsnap", "_solvenocontrol", "_samplecontrols", "_docontrolactions", "_solvedirect", "_solvepflow"),
+    *("updatestorage", "cleanup", "finishtimestep"),
+}
 _SOLVES = {"solve", "solveall"}
 _CLEARS = {"clear", "clearall", "newactor"}
-_SOLVER_OPTIONS = {"tolerance", "maxiterations", "miniterations", "maxcontroliter", "algorithm"}
-_MODEL_OPTIONS = {
+_OPTIONS = {
+    *("tolerance", "maxiterations", "miniterations", "maxcontroliter", "algorithm"),
+    *("number", "stepsize", "h", "hour", "sec", "time", "loadshapeclass"),
     *("defaultbasefrequency", "basefrequency", "frequency", "voltagebases", "earthmodel", "cktmodel"),
     *("longlinecorrection", "allowduplicates", "controlmode", "loadmodel", "neglectloady", "loadmult"),
     *("genmult", "year", "%growth", "defaultdaily", "defaultyearly", "pricesignal", "pricecurve"),
     *("normvminpu", "normvmaxpu", "emergvminpu", "emergvmaxpu", "%normal", "allocationfactors", "cfactors"),
     *("numallociterations", "zonelock", "keeplist", "keepload", "reduceoption", "zmag"),
 }
+# Modes by the letters that OpenDSS needs. It takes a word that it does not know for a snapshot.
+_MODES = {"da": "daily", "du": "dutycycle", "y": "yearly", "t": "time", "pe": "peakday", "di": "direct"}
+_STUDY_MODES = ("m1", "m2", "m3", "mf", "f", "h", "dy", "ld", "au")  # Several of them write files.
+_STUDIES = "commands that show, save or study the circuit"
 # Known to EPRI's Windows program but not to this engine; none defines a circuit.
 _FOREIGN_COMMANDS = re.compile(r"gis\w*|tear_circuit|aggregateprofiles|fncspublish|helicspublish|exit", re.I)
 _FOREIGN_OPTIONS = re.compile(
@@ -38,7 +49,7 @@ _FOREIGN_OPTIONS = re.compile(
 )
 _COMMON_EDIT = re.compile(r"(new|edit)\s+(\w+)\.([^\s,=]+)(?!\S)(?!\s*=)", re.I)
 _NEEDS_SPLITTING = re.compile(rf"[!@]|//|{NAMES_FILE.pattern}")
-_NEED_ATTENTION = WITH_FILES | {"monitor", "fault", "invcontrol"}
+_NEED_ATTENTION = WITH_FILES | {"monitor", "invcontrol"}
 
 
 class Interpreter:
@@ -46,6 +57,7 @@ class Interpreter:
 
     Attributes:
         circuits: How many circuits the script has defined.
+        variables: Those that it has defined.
     """
 
     def __init__(
@@ -53,6 +65,7 @@ class Interpreter:
     ) -> None:
         self.draft = PendingScript([])
         self.circuits = 0
+        self.variables = Variables()
         self._cleared: PendingScript | None = None
         self._files, self._find, self._change_folder = files, find, change_folder
         self._elements = InlineProperties(
@@ -61,7 +74,6 @@ class Interpreter:
         self._language = lexer.language()
         self._classes = set(self._language.classes.names)
         self._plain_classes = self._classes - _NEED_ATTENTION
-        self._variables: dict[str, str] = {}
         self._frequency: list[Entry] = []
         self._compiled_at = 0
         self._origin = self._kind = self._name = ""
@@ -80,11 +92,10 @@ class Interpreter:
         match = _COMMON_EDIT.match(line)
         if not match or match[2].lower() not in self._plain_classes or _NEEDS_SPLITTING.search(line):
             return False
-        if match[1].lower() == "new" and (
-            self.draft.duplicates_allowed or self._redefines(f"{match[2]}.{match[3]}")
-        ):
+        kind, name, new = match[2].lower(), match[3], match[1].lower() == "new"
+        if new and (self.draft.duplicates_allowed or self._redefines(kind, name)):
             return False
-        self._kind, self._name, self._continuable = match[2].lower(), match[3], True
+        self._kind, self._name, self._continuable = kind, name, True
         self.draft.add(Entry(line, origin))
         return True
 
@@ -93,15 +104,15 @@ class Interpreter:
         written = lexer.split("~ " + line[1:] if line[0] == "~" else line)
         if not written:
             return "//", []
-        first, *parameters = (
-            [lexer.substitute(p, self._variables) for p in written] if "@" in line else written
-        )
+        if "@" in line and written[0].text.lower() != "var":
+            written = list(map(self.variables.substitute, written))
+        first, *parameters = written
         if first.name:  # [[class.]element.]property=value
             element, _, key = first.name.rpartition(".")
             parameters.insert(0, Parameter(key, first.text))
             if not element:
                 return "more", parameters
-            target = lexer.substitute(Parameter("", element), self._variables).value
+            target = self.variables.substitute(Parameter("", element)).value
             return "assign", [Parameter("", f'"{target}"' if " " in target else target), *parameters]
         command = self._language.commands.find(first.value)
         if command is None and not _FOREIGN_COMMANDS.fullmatch(first.value):
@@ -122,15 +133,18 @@ class Interpreter:
             self._solve(parameters)
         elif command in _CHANGES:
             self.draft.built |= command == "calcvoltagebases"
+            self.draft.studying &= command != "allocateloads"  # It returns to snapshots.
             self._keep(lexer.join(command, parameters))
-        elif command in _USE_METERS:
-            self._keep(lexer.join(command, parameters), "uses meters")
         elif command == "estimate":  # Allocates loads, then exports a report.
-            self._keep("allocateloads", "uses meters")
+            self._keep("allocateloads")
+        elif command == "?":
+            self._query(parameters)
         elif command in _CLEARS:
             self._clear([])
         elif command == "var":
-            self._variables |= {p.name.lower(): p.value for p in parameters if p.name.startswith("@")}
+            for parameter in parameters:
+                if parameter.name.startswith("@"):
+                    self.variables.define(parameter.name, parameter.value)
         elif command in ("buscoords", "latlongcoords"):
             self._read_positions(command, parameters)
         elif command == "setbusxy":
@@ -141,10 +155,12 @@ class Interpreter:
                 "Rephase works by writing a script. Run it in OpenDSS, and Redirect to that script."
             )
         elif command != "//":
-            self.draft.omit("commands that do not define the circuit", command)
+            self.draft.omit(_STUDIES, command)
 
-    def _keep(self, command: str, role: Role = "model") -> None:
-        self.draft.add(Entry(command, self._origin, role))
+    def _keep(self, command: str) -> None:
+        if "@result" in command.lower():
+            raise FeederError("@result has no value here, since reports are left out. Write the value.")
+        self.draft.add(Entry(command, self._origin))
         self._continuable = False
 
     def _clear(self, carried: list[Entry]) -> None:
@@ -170,26 +186,36 @@ class Interpreter:
         if command == "new" and self.draft.duplicates_allowed and kind in ("load", "pvsystem"):
             name = self._unused(kind, name)
         self._kind, self._name = kind, name
-        if kind == "fault" and self.draft.built and _switches_on(command, rest):
-            self.draft.fault_origin = self.draft.fault_origin or self._origin
-        if command == "new" and self._redefines(f"{kind}.{name}"):
+        if command == "new" and self._redefines(kind, name):
             self.draft.omit(
                 "the 'New' of elements defined twice, whose second definition edits the first", name
             )
             command = "edit"
         self._apply(command, rest)
         self._continuable = command in ("new", "edit")
+        if command == "batchedit" or name == "*":  # These end on the last element, whether it matched or not.
+            self._name = self.draft.newest.get(kind, "")
+
+    def _query(self, parameters: list[Parameter]) -> None:
+        """Leave out ``? Class.name.property``, but for its choice of the element that ``~`` continues."""
+        self.draft.omit(_STUDIES, "?")
+        kind, _, name = "".join(p.value for p in parameters[:1]).rpartition(".")[0].partition(".")
+        if f"{kind}.{name}".lower() in self.draft.defined:
+            self._kind, self._name, self._continuable = kind.lower(), name, False
 
     def _unused(self, kind: str, name: str) -> str:
         """A name of its own for an element that shares one, since loads and agents are set by name."""
         names = (f"{name}_{number}" if number > 1 else name for number in itertools.count(1))
         return next(one for one in names if f"{kind}.{one}".lower() not in self.draft.defined)
 
-    def _redefines(self, element: str) -> bool:
+    def _redefines(self, kind: str, name: str) -> bool:
         """Record an element, and tell whether it exists: a warning on Windows, an error in this engine."""
-        known = element.lower() in self.draft.defined
-        self.draft.defined.add(element.lower())
-        return known and not self.draft.duplicates_allowed
+        element = f"{kind}.{name}".lower()
+        if element in self.draft.defined and not self.draft.duplicates_allowed:
+            return True
+        self.draft.defined.add(element)
+        self.draft.newest[kind] = name
+        return False
 
     def _new_circuit(self, target: Parameter, parameters: list[Parameter]) -> None:
         start = self.draft.start
@@ -198,7 +224,7 @@ class Interpreter:
         self.circuits += 1
         self.draft.start = len(self.draft.entries)
         self._kind, self._name = "vsource", "source"
-        self.draft.defined.add("vsource.source")
+        self._redefines("vsource", "source")
         self._keep(lexer.join(f"New {target.text}", map(self._elements.inline, parameters)))
         self._continuable = True
 
@@ -226,15 +252,15 @@ class Interpreter:
         head = {"": element, "~": "~", "assign": f"Edit {element}"}.get(
             command, f"{command.title()} {element}"
         )
-        self._keep(lexer.join(head, parameters), "meter" if kind == "energymeter" else "model")
+        self._keep(lexer.join(head, parameters))
 
     def _solve(self, parameters: list[Parameter]) -> None:
         self._set(parameters)
-        self.draft.built = True
-        if self.draft.snapshot:
-            self._keep("Solve", "solve")
+        self.draft.built = self.draft.solved = True
+        if self.draft.studying:
+            self.draft.omit(_STUDIES, "solve (harmonics, faults, dynamics and the like)")
         else:
-            self.draft.omit("commands that do not define the circuit", "solve (other than a snapshot)")
+            self._keep("Solve")
 
     def _set(self, parameters: list[Parameter]) -> None:
         for parameter in parameters:
@@ -243,16 +269,17 @@ class Interpreter:
                 hint = self._language.options.hint(parameter.name)
                 raise FeederError(f"{parameter.name!r} is not an option of Set or Solve. {hint}")
             if option == "mode":
-                self.draft.snapshot = value.startswith("s")
-            if option == "datapath":
+                self.draft.studying = value.startswith(_STUDY_MODES)
+                self._keep(f"Set mode={_MODES.get(value[:2]) or _MODES.get(value[:1], 'snapshot')}")
+            elif option == "datapath":
                 self._change_folder(parameter.value)
             elif option in ("type", "class"):
                 self._kind, self._name = value, ""
             elif option in ("element", "object"):
                 self._edit("select", [parameter])
-            elif option in _SOLVER_OPTIONS:
-                self._keep(f"Set {option}={parameter.text}", "solver setting")
-            elif option in _MODEL_OPTIONS and not self._is_for_study(option, value):
+            elif option == "frequency" and self.draft.built:
+                self.draft.omit("options for reports and studies", "frequency (after a solve)")
+            elif option in _OPTIONS:
                 self._keep(f"Set {self._elements.inline(Parameter(option, parameter.text))}")
                 if option == "defaultbasefrequency":
                     self._frequency = [Entry(f"Set {option}={parameter.text}", self._origin)]
@@ -260,12 +287,6 @@ class Interpreter:
                     self.draft.duplicates_allowed = value.startswith(("y", "t"))
             else:
                 self.draft.omit("options for reports and studies", option or parameter.name or "stray words")
-
-    def _is_for_study(self, option: str, value: str) -> bool:
-        """Whether a model option is here being used for a time series or a harmonic solution."""
-        if option == "controlmode":
-            return not value.startswith(("o", "s"))
-        return (option == "year" and not self.draft.snapshot) or (option == "frequency" and self.draft.built)
 
     def _read_positions(self, command: str, parameters: list[Parameter]) -> None:
         name = " ".join(parameter.value for parameter in parameters)
@@ -276,9 +297,3 @@ class Interpreter:
         if not positions:
             self.draft.omit("bus coordinates whose file is missing or unreadable", f"{name} ({self._origin})")
         (self.draft.positions if command == "buscoords" else self.draft.degrees).update(positions)
-
-
-def _switches_on(command: str, parameters: list[Parameter]) -> bool:
-    """Whether a command leaves its element enabled."""
-    flags = [p.value.lower() for p in parameters if p.name.lower().startswith("en")]
-    return flags[-1].startswith(("y", "t")) if flags else command in ("new", "enable")

@@ -1,7 +1,7 @@
 """The words of an OpenDSS script, split and abbreviated as OpenDSS does it."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from difflib import get_close_matches
 from functools import cache
@@ -13,7 +13,6 @@ from feedergym.envs.grid.opendss import context
 _QUOTED = r""""[^"]*"?|'[^']*'?|\([^)]*\)?|\[[^\]]*\]?|\{[^}]*\}?"""
 _TOKEN = rf"{_QUOTED}|(?:[^\s,=!/]|/(?!/))*"
 _PARAMETER = re.compile(rf"\s*({_TOKEN})\s*(?:(=)\s*({_TOKEN})\s*)?[,=]?")
-_VARIABLE = re.compile(r"""(?<![^\s,=("'\[{])@[^\s,=.^!/\\()\[\]{}"']+""")
 _CLOSERS = {'"': '"', "'": "'", "(": ")", "[": "]", "{": "}"}
 
 
@@ -61,13 +60,12 @@ def statements(lines: Iterable[str]) -> Iterator[tuple[int, str]]:
             yield number, line
 
 
-def substitute(parameter: Parameter, variables: Mapping[str, str]) -> Parameter:
-    """The parameter with each defined ``@variable`` replaced by its value."""
-    text = _VARIABLE.sub(lambda match: variables.get(match[0].lower(), match[0]), parameter.text)
-    if parameter.text[0] not in _CLOSERS and re.search(r"[\s,=!]|//|^[\"'(\[{]|^$", text):
-        opener = next((opener for opener in "[\"({'" if _CLOSERS[opener] not in text), "[")
-        text = opener + text + _CLOSERS[opener]
-    return Parameter(parameter.name, text)
+def enclosed(text: str) -> str:
+    """The text as one value: in brackets or quotes that it does not contain, if it needs any."""
+    if not re.search(r"[\s,=!]|//|^[\"'(\[{]|^$", text):
+        return text
+    opener = next((opener for opener in "[\"({'" if _CLOSERS[opener] not in text), "[")
+    return opener + text + _CLOSERS[opener]
 
 
 class Vocabulary:

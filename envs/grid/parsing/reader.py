@@ -1,12 +1,12 @@
 """Flattens an OpenDSS model, in however many files, into a `Script` that needs none of them.
 
-The script builds the circuit that OpenDSS would hold at the end: the last one compiled, with every later
-edit. Nothing is executed or written here, so a wrong property or value is found by `context.run`, which
-reports it with its file and line too.
+The script holds the last circuit compiled, with every later edit and solve. Nothing is executed or written
+here, so a wrong property or value is found by `context.run`, which reports it with its file and line too.
 """
 
 import os
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -21,6 +21,8 @@ from feedergym.envs.grid.script import Script
 MAX_DEPTH = 64
 MAX_LINES = 20_000_000
 
+_MAY_LEAD_TO_A_FILE = re.compile(r"(?:red\w*|c|cd|co\w*|var)(?!\w)|set\s.*\bda", re.I)
+
 
 def read_script(path: str | os.PathLike[str]) -> Script:
     """Read a master file or a run script, and all the files that it names.
@@ -30,6 +32,12 @@ def read_script(path: str | os.PathLike[str]) -> Script:
     """
     given = Path(path).expanduser()
     master = locate(os.fspath(given), Path(given.anchor) if given.is_absolute() else Path.cwd())
+    try:
+        _LineCounter(master.parent).read_file(master)
+    except _TooLongError:
+        raise
+    except FeederError:
+        pass  # The reader stops there too, or at an earlier mistake.
     reader = _Reader(master.parent)
     reader.read_file(master)
     draft = reader.interpreter.last_circuit()
@@ -54,6 +62,10 @@ class _PlacedError(FeederError):
     """An error that has its file and line already."""
 
 
+class _TooLongError(_PlacedError):
+    """A model that is over the limit on lines."""
+
+
 class _Reader:
     """Follows ``Redirect``, ``Compile`` and ``cd``, and hands the other commands to an interpreter."""
 
@@ -76,24 +88,13 @@ class _Reader:
         self._open.pop()
 
     def read_lines(self, lines: list[str], label: str) -> None:
-        self._lines += len(lines) + 100  # Opening a file costs as much as many lines.
-        if self._lines > MAX_LINES:
-            raise FeederError(
-                f"the model is over the limit of {MAX_LINES:,} lines. Look for repeated redirects."
-            )
-        for number, line in lexer.statements(lines):
+        self._count(len(lines) + 100)  # Opening a file costs as much as many lines.
+        for number, line in self._statements(lines):
             origin = f"{label}:{number}"
             if self.interpreter.take_verbatim(line, origin):
                 continue
             try:
-                command, parameters = self.interpreter.parse(line)
-                name = " ".join(parameter.value for parameter in parameters[:1])
-                if command in ("redirect", "compile"):
-                    self._follow(command, self._find_script(name, parameters))
-                elif command == "cd":
-                    self._change_folder(name)
-                else:
-                    self.interpreter.execute(command, parameters, origin)
+                self._take(line, origin)
             except _PlacedError:
                 raise
             except FeederError as error:
@@ -111,6 +112,27 @@ class _Reader:
         script = draft.finish(name, self._files.checksums, notes)
         require_sane_counts(script)
         return script
+
+    def _count(self, lines: int) -> None:
+        self._lines += lines
+        if self._lines > MAX_LINES:
+            place = f"{self._files.label(self._open[-1])}: " if self._open else ""
+            raise _TooLongError(
+                f"{place}the model is over the limit of {MAX_LINES:,} lines. Look for repeated redirects."
+            )
+
+    def _statements(self, lines: list[str]) -> Iterator[tuple[int, str]]:
+        return lexer.statements(lines)
+
+    def _take(self, line: str, origin: str) -> None:
+        command, parameters = self.interpreter.parse(line)
+        name = " ".join(parameter.value for parameter in parameters[:1])
+        if command in ("redirect", "compile"):
+            self._follow(command, self._find_script(name, parameters))
+        elif command == "cd":
+            self._change_folder(name)
+        else:
+            self.interpreter.execute(command, parameters, origin)
 
     def _follow(self, command: str, path: Path) -> None:
         """Read a file. ``Compile`` stays in its folder afterwards, and ``Redirect`` comes back."""
@@ -144,3 +166,35 @@ class _Reader:
                 self._folder = folder
                 return
         self.interpreter.draft.omit("changes to folders that are not on this machine", name)
+
+
+class _LineCounter(_Reader):
+    """A first pass that only follows redirects, and reads a file once however often it is named.
+
+    It refuses a tree of redirects that expands past `MAX_LINES` long before a reader would get there.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        super().__init__(folder)
+        self._counted: dict[object, tuple[int, dict[str, str]]] = {}
+        self._found: dict[object, Path] = {}
+
+    def read_file(self, path: Path) -> None:
+        variables, before = self.interpreter.variables, self._lines
+        key = os.path.normpath(path), *variables.values.items()
+        if key in self._counted:
+            lines, values = self._counted[key]
+            variables.values = dict(values)
+            self._count(lines)
+        else:
+            super().read_file(path)
+            self._counted[key] = self._lines - before, dict(variables.values)
+
+    def _statements(self, lines: list[str]) -> Iterator[tuple[int, str]]:
+        return (each for each in lexer.statements(lines) if _MAY_LEAD_TO_A_FILE.match(each[1]))
+
+    def _find_script(self, name: str, parameters: list[lexer.Parameter]) -> Path:
+        key = self._folder, *self._open[-1:], *parameters
+        if key not in self._found:
+            self._found[key] = super()._find_script(name, parameters)
+        return self._found[key]

@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 
 from feedergym.envs.errors import FeederError
+from feedergym.envs.grid.extraction.feeder import load_feeder
 from feedergym.envs.grid.opendss import context
+from feedergym.envs.grid.parsing.pending_script import PendingScript
 from feedergym.envs.grid.parsing.reader import parse_commands, read_script
 
 FEEDER = """\
@@ -141,9 +143,14 @@ Plot profile
 Help
 FileEdit master.dss
 DOScmd echo > ran.txt
-Set mode=yearly number=8760 controlmode=time
+Set mode=yearly number=24
 Solve
 CloseDI
+Solve mode=harmonics
+Solve mode=autoadd
+Solve mode=dynamic
+Solve mode=ld1
+Reset
 """
     )
     script = read_script(path)
@@ -152,7 +159,7 @@ CloseDI
     assert list(tmp_path.iterdir()) == [path]
     assert Path.cwd() == tmp_path
     assert not any(
-        word in " ".join(script.commands).lower() for word in ("doscmd", "absent", "yearly", "monitor")
+        word in " ".join(script.commands).lower() for word in ("doscmd", "absent", "harmonic", "monitor")
     )
     assert len(script.notes) < 8
     assert all(
@@ -172,10 +179,14 @@ def test_the_last_circuit_is_used(dss, write):
         assert "2 times" in script.notes[0]
 
 
-def test_a_fault_study_is_left_out(dss, write):
-    path = write(FEEDER + "Solve\nNew Fault.f bus1=end.1\nBatchEdit Load..* enabled=no\nSolve mode=direct")
-    assert "master.dss:11" in read_script(path).notes[0]
-    assert ours(dss, path) == same(plain(dss, write(FEEDER)))
+@pytest.mark.parametrize("name", ["level{}.dss", "@next"])
+def test_a_tree_of_redirects_is_refused_before_it_is_read(write, monkeypatch, name):
+    write("Load.town.kw=1\n" * 50, "level9.dss")
+    for level in range(9):
+        write(f"var @next=level{level + 1}.dss\nRedirect {name.format(level + 1)}\n" * 9, f"level{level}.dss")
+    monkeypatch.delattr(PendingScript, "add")
+    with pytest.raises(FeederError, match="over the limit of 20,000,000 lines"):
+        read_script(write(FEEDER + "Redirect level0.dss"))
 
 
 def test_what_older_and_windows_releases_accept(dss, write):
@@ -258,6 +269,7 @@ def test_coordinates(write):
         ("Nwe Line.x", "Did you mean 'new'"),
         ("New Lien.x", "Did you mean 'line'"),
         ("New", "needs an element"),
+        ("Load.town.kw=@result", "@result has no value"),
         ("Set voltagebasis=[1]", "Did you mean 'voltagebases'"),
         ("New Load.x bus1=end kilowatts=3", "kilowatts"),
         ("New Load.x bus1=end kw=lots", "lots"),
@@ -329,16 +341,16 @@ def copy_for_plain_opendss(source, target):
                 shutil.copyfile(file, name)
 
 
-def without_studies(path):
-    """A script's lines without reports and time series. A parallel study repeats what it first solves."""
+def shortened(path):
+    """A script's lines without reports, and with short time series, up to any parallel study."""
     lines = []
     for line in path.read_text("latin-1").splitlines():
         words = line.lower().split("!")[0].strip()
-        if words.startswith(("clone", "wait")) or (
-            words.startswith("set") and "mode=" in words.split()[1][:5]
-        ):
+        if words.startswith(("clone", "wait")):
             break
-        if not words.startswith((*REPORTS, "solve mode", "set totaltime", "set cpu", "set parallel")):
+        if words.startswith("solve"):
+            lines += ["Set " + words[5:], "Set number=3", "Solve"]
+        elif not words.startswith((*REPORTS, "set totaltime", "set cpu", "set parallel")):
             lines.append(line)
     return "\n".join(lines)
 
@@ -352,7 +364,15 @@ def test_public_scripts_give_opendss_voltages(dss, public_data, tmp_path, name):
         pytest.skip("needs the run scripts: run `feedergym fetch` without names")
     copy_for_plain_opendss(path.parent, tmp_path / "model")
     reference = tmp_path / "model/reference.dss"
-    reference.write_text(without_studies(path), "latin-1")
-    flat = tmp_path / "flat.dss"
-    flat.write_text("\n".join(["Clear", *read_script(path).commands]), "utf-8")
-    assert plain(dss, flat) == same(plain(dss, reference))
+    reference.write_text(shortened(path), "latin-1")
+    feeder = load_feeder(read_script(reference))
+    dss.Text.Commands(["Clear", "Set DefaultBaseFrequency=60", f'Redirect "{reference}"'])
+    if dss.Solution.Mode():
+        dss.Text.Command("Set mode=snapshot")
+    dss.Text.Commands(["Disable PVSystem.*", "Disable Fuse.*"])
+    nodes = feeder.network.nodes
+    ours = dict(zip(nodes.names, np.abs(nodes.phasor_v) / nodes.base_v, strict=True))
+    reverses = any("Reversible" in note for note in feeder.script.notes)
+    assert reverses == ("RevReg" in name)
+    assert ours == pytest.approx(solved(dss), abs=0.04 if reverses else 2e-5)
+    assert read_script(path).commands
