@@ -94,8 +94,7 @@ def build_world(scenario: Scenario, environments: int = 1) -> World:
     require_batch(environments, _LEAST_METRO_NODES * (scenario.feeder.metro_scale or 0))
     script = feeder_script(scenario.feeder)
     _require_small(script, scenario, environments)
-    shape_hours = scenario.sun.hours if scenario.demand.source == "feeder" else None
-    feeder, sensitivity = _solve(_Source(script), scenario.demand.scale, shape_hours)
+    feeder, sensitivity = _solve(_Source(script), scenario.demand.scale, _shape_hours(scenario))
     network = feeder.network
     monitored = _monitored(network, scenario.limits)
     inverters = place_inverters(scenario.solar, network, sensitivity, feeder.voltage_pu, monitored)
@@ -157,6 +156,14 @@ def _require_small(script: Script, scenario: Scenario, environments: int) -> Non
     if len(commands) > MAX_AGENTS and solar.placement in ("auto", "existing") and not solar.sites:
         systems = sum(command[:13].lower() == "new pvsystem." for command in commands)
         require_within("agents", systems, MAX_AGENTS, "Split the circuit at a substation.")
+
+
+def _shape_hours(scenario: Scenario) -> tuple[float, float] | None:
+    """The hours of the day that episodes cover, if their loads follow the model's shapes."""
+    if scenario.demand.source != "feeder":
+        return None
+    earliest_h, latest_h = scenario.sun.hours
+    return earliest_h, min(latest_h + scenario.steps * scenario.step_s / 3600, earliest_h + 24)
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from feedergym.envs.arrays import Floats, Ints
 from feedergym.envs.errors import FeederError, InputError
 from feedergym.envs.grid.extraction.conductors import trace_wiring
 from feedergym.envs.grid.extraction.elements import enabled, read_elements
+from feedergym.envs.grid.extraction.frequency import at_source_frequency
 from feedergym.envs.grid.extraction.loads_and_pv import connected_inverters, read_loads, read_pv_systems
 from feedergym.envs.grid.extraction.nominal_voltages import leg_ratings_v, nominal_voltages
 from feedergym.envs.grid.extraction.ports import customer_ports
@@ -70,7 +71,7 @@ def load_feeder(
 def _read_feeder(
     dss: Context, script: Script, load_scale: float, shape_hours: tuple[float, float] | None
 ) -> SettledFeeder:
-    _require_one_frequency(dss, script.name)
+    script = at_source_frequency(dss, script)
     systems = read_pv_systems(dss)
     commands, notes = hold_steady(dss)
     levels, mean_level, load_notes = _shape_levels(dss, shape_hours)
@@ -119,19 +120,6 @@ def _read_feeder(
     return SettledFeeder(settled, network, load_scale * mean_level, judged_voltage_pu(nodes, nodes.phasor_v))
 
 
-def _require_one_frequency(dss: Context, name: str) -> None:
-    """Refuse a source at another frequency than the solution's, to which OpenDSS gives no voltage."""
-    solved_hz = dss.Solution.Frequency()
-    sources = {source: float(dss.Properties.Value("frequency")) for source in enabled(dss, "vsource")}
-    if sources and not any(math.isclose(hz, solved_hz) for hz in sources.values()):
-        source, hz = next(iter(sources.items()))
-        raise FeederError(
-            f"Feeder '{name}' has no voltage: the frequency of Vsource.{source} is {hz:g} Hz, and the "
-            f"circuit is solved at {solved_hz:g} Hz. Give them one frequency: for {hz:g} Hz, put "
-            f"`Set DefaultBaseFrequency={hz:g}` before `New Circuit`, and set no other."
-        )
-
-
 def _shape_levels(dss: Context, hours: tuple[float, float] | None) -> tuple[Floats | None, float, list[str]]:
     """Each load's multiplier at a typical moment of its shape, their mean by kW, and a note."""
     if hours is None:
@@ -144,7 +132,7 @@ def _shape_levels(dss: Context, hours: tuple[float, float] | None) -> tuple[Floa
     mean = max(float(np.average(levels, weights=np.abs(loads.kw))), 0.0)
     note = (
         f"The base case has the loads where their shapes put them at a typical moment between hours "
-        f"{hours[0]:g} and {hours[1]:g}: {mean:.0%} of their stated kW, before demand.scale."
+        f"{hours[0]:.3g} and {hours[1]:.3g}: {mean:.0%} of their stated kW, before demand.scale."
     )
     return levels, mean, [note]
 

@@ -57,6 +57,7 @@ class Interpreter:
 
     Attributes:
         circuits: How many circuits the script has defined.
+        has_cleared: Whether it has had a ``Clear``.
         variables: Those that it has defined.
     """
 
@@ -65,6 +66,7 @@ class Interpreter:
     ) -> None:
         self.draft = PendingScript([])
         self.circuits = 0
+        self.has_cleared = False
         self.variables = Variables()
         self._cleared: PendingScript | None = None
         self._files, self._find, self._change_folder = files, find, change_folder
@@ -132,7 +134,6 @@ class Interpreter:
         elif command in _SOLVES:
             self._solve(parameters)
         elif command in _CHANGES:
-            self.draft.built |= command == "calcvoltagebases"
             self.draft.studying &= command != "allocateloads"  # It returns to snapshots.
             self._keep(lexer.join(command, parameters))
         elif command == "estimate":  # Allocates loads, then exports a report.
@@ -141,6 +142,7 @@ class Interpreter:
             self._query(parameters)
         elif command in _CLEARS:
             self._clear([])
+            self.has_cleared = True
         elif command == "var":
             for parameter in parameters:
                 if parameter.name.startswith("@"):
@@ -256,7 +258,7 @@ class Interpreter:
 
     def _solve(self, parameters: list[Parameter]) -> None:
         self._set(parameters)
-        self.draft.built = self.draft.solved = True
+        self.draft.solved = True
         if self.draft.studying:
             self.draft.omit(_STUDIES, "solve (harmonics, faults, dynamics and the like)")
         else:
@@ -277,8 +279,6 @@ class Interpreter:
                 self._kind, self._name = value, ""
             elif option in ("element", "object"):
                 self._edit("select", [parameter])
-            elif option == "frequency" and self.draft.built:
-                self.draft.omit("options for reports and studies", "frequency (after a solve)")
             elif option in _OPTIONS:
                 self._keep(f"Set {self._elements.inline(Parameter(option, parameter.text))}")
                 if option == "defaultbasefrequency":

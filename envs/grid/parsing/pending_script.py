@@ -21,8 +21,7 @@ class PendingScript:
     Attributes:
         start: Index in `entries` of ``New Circuit``, once there is one.
         studying: Whether a ``Solve`` would now be a study other than a power flow or a series of them.
-        built: Whether the script has solved this circuit, if only to find its voltage bases.
-        solved: Whether it has had a ``Solve``.
+        solved: Whether the script has had a ``Solve`` of this circuit.
         defined: ``class.name`` of each element, in lower case.
         newest: The name of each class's last element.
         duplicates_allowed: Whether a second ``New`` of one name makes a second element.
@@ -31,7 +30,7 @@ class PendingScript:
     def __init__(self, entries: list[Entry]) -> None:
         self.entries = entries
         self.start: int | None = None
-        self.studying = self.built = self.solved = False
+        self.studying = self.solved = False
         self.defined: set[str] = set()
         self.newest: dict[str, str] = {}
         self.duplicates_allowed = False

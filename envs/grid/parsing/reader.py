@@ -55,7 +55,10 @@ def parse_commands(lines: Iterable[str], origin: str, folder: Path | None = None
     """
     reader = _Reader(folder)
     reader.read_lines([line for text in lines for line in text.splitlines() or [""]], origin)
-    return reader.finish(reader.interpreter.draft, origin)
+    draft = reader.interpreter.draft
+    if reader.interpreter.has_cleared and draft.start is None:
+        draft.omit("what would leave no circuit", "clear, and the commands before it")
+    return reader.finish(draft, origin)
 
 
 class _PlacedError(FeederError):

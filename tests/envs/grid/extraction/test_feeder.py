@@ -1,4 +1,5 @@
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,8 +10,10 @@ from feedergym.envs.grid.extraction.feeder import load_feeder
 from feedergym.envs.grid.extraction.ports import ports_at
 from feedergym.envs.grid.network import GROUND
 from feedergym.envs.grid.opendss import context
+from feedergym.envs.grid.parsing.reader import read_script
 from feedergym.envs.grid.script import Script
 
+MODELS = Path(__file__).parent / "models"
 TRUNK = (
     "New Circuit.test bus1=source basekv=115",
     "New Transformer.sub buses=[source a] conns=[delta wye] kvs=[115 12.47] kvas=[9000 9000] xhl=7",
@@ -123,6 +126,48 @@ def test_explicit_neutral():
         abs(phase - neutral) / 480 * 3**0.5
     )
     assert legs(network, ports_at(network, ["house"])) == [(f"house.{phase}", "house.4") for phase in "123"]
+
+
+@pytest.mark.parametrize(
+    "shunt",
+    [
+        "Capacitor.x bus1=e.1.2.3 bus2=e.4.4.4 kv=12.47 kvar=1",
+        "Capacitor.x bus1=e.1.2.3 bus2=e.5.5.5 kv=12.47 kvar=1",
+        "Capacitor.x bus1=e.1.2.3 bus2=star.1.1.1 kv=12.47 kvar=1",
+        "Capacitor.x phases=1 bus1=e.1 bus2=e.2 kv=12.47 kvar=1",
+        "Reactor.x phases=1 bus1=e.4 bus2=e.2 r=0 x=1e5",
+        "Reactor.x phases=1 bus1=e.3 bus2=yard.4 r=1e5 x=0",
+        "Fault.x bus1=e.1 bus2=e.4 r=1e5",
+        "Line.x phases=1 bus1=e.1 bus2=e.4 r1=1e5 r0=1e5",
+    ],
+)
+def test_a_shunt_is_no_conductor(shunt):
+    feeder = load_feeder(read_script(MODELS / "capacitor_to_neutral.dss").extended(f"New {shunt}"))
+    network = feeder.network
+    assert named(network.nodes, network.nodes.live) == {
+        f"{b}.{p}" for b in ("grid", "yard", "e") for p in "123"
+    }
+    assert [parent_of(network, f"e.{phase}") for phase in "123"] == ["yard.1", "yard.2", "yard.3"]
+    assert legs(network, network.loads.ports) == [(f"e.{phase}", "e.4") for phase in "123"]
+    assert node_value(network, feeder.voltage_pu, "e.1") == pytest.approx(0.996, abs=2e-4)
+
+
+def test_a_fault_in_series_is_a_conductor():
+    feeder = load("New Fault.jumper phases=3 bus1=c bus2=d", "New Load.d bus1=d kv=12.47 kw=9")
+    assert parent_of(feeder.network, "d.2") == "c.2"
+    assert any("jumper" in note for note in feeder.script.notes)
+
+
+def test_a_source_at_another_frequency():
+    script = read_script(MODELS / "source_at_50hz.dss")
+    with pytest.raises(FeederError, match=r"50 Hz.*60 Hz.*Set DefaultBaseFrequency=50"):
+        load_feeder(script)
+    for cured in ("Set DefaultBaseFrequency=50", *script.commands), (*script.commands, "Set Frequency=50"):
+        assert load_feeder(Script("cured", cured)).network.frequency_hz == 50
+    study = load(bases=(*BASES, "Solve", "Set Frequency=300", "Solve"))
+    np.testing.assert_allclose(replay(study), load().voltage_pu, atol=1e-5)
+    assert "300 Hz" in study.script.notes[0]
+    assert "Vsource.two gives no voltage" in load("New Vsource.two bus1=z frequency=50").script.notes[0]
 
 
 @pytest.mark.parametrize(

@@ -181,9 +181,9 @@ def test_a_scenarios_commands_continue_the_script(world_of, tail, commands):
 
 
 def test_a_scenarios_commands_have_notes_and_places(world_of):
-    notes = world_of(FEEDER, "Show voltages", "New Monitor.m Line.one").notes
+    notes = world_of(FEEDER, "Clear", "Show voltages", "New Monitor.m Line.one").notes
     own = [note.rpartition(": ")[2] for note in notes if note.startswith("In feeder.commands: Left out")]
-    assert own == ["show.", "monitor."]
+    assert own == ["show.", "monitor.", "clear, and the commands before it."]
     with pytest.raises(FeederError, match=r"^feeder\.commands:2: .*lots"):
         world_of(FEEDER, "Solve", "Load.a.kw=lots")
 
