@@ -114,9 +114,10 @@ def _bare_solves_s(text: str) -> tuple[float, float]:
         for solve in range(2 * _SOLVES):
             if solve % 2 == 0:
                 dss.Solution.LoadMult(1.0 if solve % 4 else 1.001)
-            start = thread_seconds()
-            dss.Solution.Solve()
-            seconds.append(thread_seconds() - start)
+            with context.our_switches:  # Setting them is no part of a bare solve.
+                start = thread_seconds()
+                dss.Solution.Solve()
+                seconds.append(thread_seconds() - start)
             if not dss.Solution.Converged():
                 raise PowerFlowError("Plain OpenDSS does not solve the episode's last operating point.")
     finally:
