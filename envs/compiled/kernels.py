@@ -66,7 +66,7 @@ def _cached(function: _Function, options: dict[str, Any]) -> _Function:
 
 @cache
 def _say_uncached(reason: str) -> None:
-    logging.getLogger("feedergym").warning("feedergym compiles afresh in every run, because %s.", reason)
+    logging.getLogger(__name__).warning("feedergym compiles afresh in every run, because %s.", reason)
 
 
 @cache

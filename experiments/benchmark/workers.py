@@ -66,7 +66,7 @@ def run_jobs(
     else:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         children, threads = (
-            _Children(),
+            _Children(local=True),
             ThreadPoolExecutor(processes or min(cores, _MOST_PROCESSES_BY_DEFAULT)),
         )
         try:
@@ -86,9 +86,10 @@ def _attempt(function: Callable[..., Any], job: tuple[Any, ...]) -> Any:
 
 
 class _Children:
-    """As many child processes as there are calls at once."""
+    """As many child processes as there are calls at once. `local` ones share the user's terminal."""
 
-    def __init__(self) -> None:
+    def __init__(self, local: bool = False) -> None:
+        self._local = local
         self._idle: list[Child] = []
         self._all: set[Child] = set()
         self._lock = threading.Lock()
@@ -130,7 +131,7 @@ class _Children:
                 return self._idle.pop()
             self._guardian = self._guardian or Guardian()
             child = subprocess.Popen(
-                [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"],
+                [sys.executable, "-P", "-c", f"from {__name__} import serve; serve({self._local})"],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 env=dict.fromkeys(_THREAD_SETTINGS, "1") | dict(os.environ),
@@ -153,10 +154,12 @@ class _Children:
         return child.wait()
 
 
-def serve() -> None:
+def serve(local: bool) -> None:
     """A child's life: answer requests, and end at once when the parent closes the pipe or dies."""
     import atexit
 
+    if local:  # The parent has already said if kernels cannot be cached.
+        logging.getLogger("feedergym.envs.compiled.kernels").disabled = True
     requests, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)  # What a job prints must not mix with the answers.
