@@ -28,7 +28,7 @@ HOUR_HEADING = (
 )
 _EPOCH = datetime(1970, 1, 1)
 _SPREADSHEET_EPOCH_DAYS = 25569
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _UNITS_S = {
     r"ms|milliseconds?": 1e-3,
     r"s|secs?|seconds?": 1.0,
@@ -86,11 +86,11 @@ def date_fields(text: str) -> tuple[tuple[int, ...], tuple[str, ...]] | None:
     if len(parts) != 3 or ":" in text or any(part.isdigit() and len(part) > 4 for part in parts):
         return None
     named = [k for k, part in enumerate(parts) if not part.isdigit()]
-    if named not in ([], [0], [1]) or (named and parts[named[0]][:3] not in _MONTHS):
+    if named not in ([], [0], [1]) or (named and parts[named[0]][:3] not in MONTHS):
         return None
     if not named and not re.fullmatch(r"\d+([./年-]) ?\d\d?(\1|月) ?\d+[.日]?", text):
         return None
-    fields = tuple(int(part) if part.isdigit() else _MONTHS.index(part[:3]) + 1 for part in parts)
+    fields = tuple(int(part) if part.isdigit() else MONTHS.index(part[:3]) + 1 for part in parts)
     if named == [0]:
         return fields, ("mdy",)
     if len(parts[0]) == 4 and parts[0].isdigit():
@@ -128,6 +128,10 @@ def written_times(column: Column, settings: SeriesSource) -> Times:
             offset_s[row] = int(sign + "1") * (int(offset_h) * HOUR_S + int(offset_min or 0) * 60)
         elif utc:
             offset_s[row], in_utc = 0, True
+    if all(dates) and np.median(np.diff(clock_s)) > 0:
+        # Some files end each date with 00:00, and mean 24:00.
+        same_date = np.array(dates[1:]) == np.array(dates[:-1])
+        clock_s[1:][same_date & (clock_s[1:] == 0) & (clock_s[:-1] >= DAY_S / 2)] = DAY_S
     from_one = clock_s.max() == DAY_S and clock_s.min() > 0
     if not any(dates):
         steps_s = np.diff(clock_s, prepend=clock_s[0])

@@ -2,14 +2,16 @@
 
 import re
 from dataclasses import replace
+from datetime import datetime
 
 import numpy as np
 
 from feedergym.envs.arrays import Floats
 from feedergym.envs.errors import InputError
-from feedergym.envs.scenarios.profiles.clock import DAY_S
+from feedergym.envs.scenarios.profiles.clock import DAY_S, TYPICAL_YEAR
 from feedergym.envs.scenarios.profiles.reading.csv_cells import MISSING, Column
 from feedergym.envs.scenarios.profiles.reading.csv_times import Times, written_times
+from feedergym.envs.scenarios.profiles.reading.local_time import Clock
 from feedergym.envs.scenarios.profiles.reading.source import SeriesSource
 from feedergym.envs.scenarios.profiles.reading.time_columns import Timing
 
@@ -23,9 +25,9 @@ _NUMBERED = re.compile(
 
 def day_columns(columns: list[Column], settings: SeriesSource) -> tuple[list[Column], bool] | None:
     """The columns that divide a day evenly, and whether their headings mark the ends of those parts."""
-    headings = {column.number: column.headings[-1] if column.headings else "" for column in columns}
-    if len(columns) in _USUAL_COUNTS and not any(headings.values()):
+    if len(columns) in _USUAL_COUNTS and not any(column.headings for column in columns):
         return columns, False
+    headings = {c.number: text for c in columns for text in c.headings if re.search(r"\d", text)}
     clocks = {number: match[0] for number, text in headings.items() if (match := _CLOCK.search(text))}
     if len(clocks) > 1:
         row = replace(columns[0], cells=list(clocks.values()), lines=[columns[0].lines[0] - 1] * len(clocks))
@@ -51,9 +53,18 @@ def day_columns(columns: list[Column], settings: SeriesSource) -> tuple[list[Col
     return None
 
 
-def is_daily(times: Times) -> bool:
-    """Whether the rows have dates and no times of day."""
-    return times.dated and not np.any(times.seconds % DAY_S)
+def days_of(timing: Timing | None, columns: list[Column], settings: SeriesSource) -> Timing | None:
+    """The midnight of each row, if the rows may be days. Without dates, they follow one another."""
+    if timing is None:
+        if settings.interval_s or not (columns and columns[0].headings):
+            return None
+        seconds = np.arange(len(columns[0].cells), dtype=np.float64) * DAY_S
+        timing = Timing(columns[0], Times(seconds), Clock(), frozenset())
+    if np.any(timing.times.seconds % DAY_S):
+        return None
+    return replace(
+        timing, times=replace(timing.times, origin=timing.times.origin or datetime(TYPICAL_YEAR, 1, 1))
+    )
 
 
 def unrolled(days: Timing, columns: list[Column], ending: bool) -> tuple[Timing, Column]:

@@ -15,7 +15,8 @@ from feedergym.envs.scenarios.profiles.reading.local_time import Clock
 from feedergym.envs.scenarios.profiles.reading.source import Stamps
 
 _GHI = r"ghi( \(.*)?|global horizontal irradiance.*"
-_AVERAGING: dict[str, Stamps] = {"End": "end", "Start": "start", "Beginning": "start"}
+_AVERAGING: dict[str, Stamps] = {"end": "end", "start": "start", "beginning": "start"}
+_MOST_TITLES = 10
 _EPW_HEADER_LINES, _EPW_MISSING = 8, 9999
 _DATA_LINE = re.compile(r"^(\d{4},\d+,\d+,|\d\d?/\d\d?/\d{4}|\d{8}:)", re.MULTILINE)
 
@@ -60,36 +61,42 @@ class Export:
 
 
 def recognise(head: str) -> Export | None:
-    """The format of a file that begins with this text, if it is a known one."""
-    lines = [line for line in head.splitlines() if line.strip(",;\t ")][:2]
-    if len(lines) < 2 and not head.startswith("{"):
-        return None
-    first, second = (_cells(line) for line in (lines * 2)[:2])
-    if first[0] == "LOCATION" and len(first) >= 10 and second[0].startswith("DESIGN CONDITIONS"):
+    """The format of a file that begins with this text, if it is a known one. Titles may stand above it."""
+    lines = [line.lower() for line in head.splitlines() if line.strip(",;\t ")]
+    for number in range(min(len(lines) - 2, _MOST_TITLES)):
+        if export := _by_first_lines(*lines[number : number + 3]):
+            return export
+    text = "\n".join(lines)
+    if re.search(r'(^"?|"time(\(utc\))?": ?")\d{8}:\d{4}\b', text, re.MULTILINE):
+        clock = Clock(utc=True, longitude=_stated(r'longitude(?: \(decimal degrees\))?"?:', text))
+        return Export("PVGIS", clock, ("P", r"G\(i\)", r"G\(h\)"), _read_pvgis, not head.startswith("{"))
+    if re.search(r"^\W*renewables\.ninja", text, re.MULTILINE):
+        clock = Clock(utc=True, longitude=_stated(r'"lon"+:', text))
+        return Export("Renewables.ninja", clock, ("electricity", "national", "irradiance_surface"))
+    return None
+
+
+def _by_first_lines(*lines: str) -> Export | None:
+    first, second, third = map(_cells, lines)
+    if first[0] == "location" and len(first) >= 10 and second[0].startswith("design conditions"):
         site_h, longitude = _number(first[8]), _number(first[7])
-        if first[4].startswith("ECMWF/ERA"):  # PVGIS states the site's zone, but leaves its rows in UTC.
+        if first[4].startswith("ecmwf/era"):  # PVGIS states the site's zone, but leaves its rows in UTC.
             return Export("PVGIS EPW", Clock(utc=True, site_h=site_h), (_GHI,), _read_epw, False)
         return Export("EPW", _zoned(site_h, longitude, "start"), (_GHI,), _read_epw, False)
-    if "Time Zone" in first and "Latitude" in first:
+    if "time zone" in first and "latitude" in first and "year" in third:
         site = {name: _number(cell) for name, cell in zip(first, second, strict=False)}
-        zone_h, site_h = site.get("Time Zone"), site.get("Local Time Zone")
+        zone_h, site_h = site.get("time zone"), site.get("local time zone")
         clock = Clock(utc=True, site_h=site_h) if zone_h == 0 and site_h else None
-        return Export("NSRDB", clock or _zoned(zone_h, site.get("Longitude")), (_GHI,), _read_nsrdb)
-    if len(first) >= 7 and second[0].startswith(("Date (MM/DD/YYYY)", "ObservationTime")):
-        method = re.search(r"Averaging Method: (\w+)", lines[0])
-        stamps = _AVERAGING.get(method[1] if method else "End")
-        clock = _zoned(_number(first[3]), _number(first[5]), stamps)
-        if second[0].startswith("Date"):
+        return Export("NSRDB", clock or _zoned(zone_h, site.get("longitude")), (_GHI,), _read_nsrdb)
+    if len(first) >= 7 and _number(first[3]) is not None:
+        method = re.search(r"averaging method: (\w+)", lines[0])
+        clock = _zoned(_number(first[3]), _number(first[5]), _AVERAGING.get(method[1] if method else "end"))
+        if second[0] == "date (mm/dd/yyyy)":
             return Export("TMY3", clock, (_GHI,), _read_tmy3)
-        return Export("SolarAnywhere", clock, (_GHI,), _read_solaranywhere)
-    if re.search(r'(^|"time(\(UTC\))?": ?|^")"?\d{8}:\d{4}\b', head, re.MULTILINE):
-        clock = Clock(utc=True, longitude=_stated(r'longitude(?: \(decimal degrees\))?"?:', head))
-        return Export("PVGIS", clock, ("P", r"G\(i\)", r"G\(h\)"), _read_pvgis, not head.startswith("{"))
-    if re.match(r"PVWatts:? Hourly", first[0]):
+        if second[0].startswith("observationtime"):
+            return Export("SolarAnywhere", clock, (_GHI,), _read_solaranywhere)
+    if re.match(r"pvwatts:? hourly", first[0]):
         return Export("PVWatts", Clock("start", standard=True), (r"AC System Output.*",))
-    if "renewables.ninja" in lines[0].lower():
-        clock = Clock(utc=True, longitude=_stated(r'"lon"+:', head))
-        return Export("Renewables.ninja", clock, ("electricity", "national", "irradiance_surface"))
     return None
 
 
@@ -103,7 +110,7 @@ def _number(text: str) -> float | None:
 
 
 def _stated(label: str, text: str) -> float | None:
-    match = re.search(label + r'[\s",;]*(-?\d+(?:\.\d+)?)', text, re.IGNORECASE)
+    match = re.search(label + r'[\s",;]*(-?\d+(?:\.\d+)?)', text)
     return _number(match[1]) if match else None
 
 
@@ -118,10 +125,10 @@ def _read_nsrdb(_: Path, text: str) -> pd.DataFrame:
     return read_nsrdb_psm4(io.StringIO(text), map_variables=False)[0]  # PSM3 has the same layout.
 
 
-def _read_tmy3(_: Path, text: str) -> pd.DataFrame:
+def _read_tmy3(path: Path, _: str) -> pd.DataFrame:
     from pvlib.iotools import read_tmy3
 
-    return read_tmy3(io.StringIO(text), map_variables=False)[0]
+    return read_tmy3(path, map_variables=False, encoding="latin-1")[0]
 
 
 def _read_solaranywhere(path: Path, _: str) -> pd.DataFrame:

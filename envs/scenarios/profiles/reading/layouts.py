@@ -1,7 +1,9 @@
 """The times and the columns of values in a file, whichever way it is laid out."""
 
+import contextlib
 import re
 from dataclasses import dataclass, replace
+from itertools import islice
 from pathlib import Path
 from typing import Literal
 
@@ -68,16 +70,14 @@ def _refuse_long(text: str, file: str, export: Export | None, settings: SeriesSo
     """Count the values before the text is split into cells, which takes twenty times its memory."""
     if len(text) < 2 * MAX_VALUES:
         return
-    ends = [match.end() for match, _ in zip(_FROM_A_DIGIT.finditer(text), range(_HEAD_ROWS), strict=False)]
-    try:
-        head = _of_text(text[: max(ends, default=0)], file, export, settings, loads)
-        per_row, titles = (
-            head.per_row,
-            len(ends) - len(head.columns[0].cells) * len(head.columns) // head.per_row,
-        )
-    except InputError:  # The whole file may settle what its first rows leave in doubt.
-        per_row, titles = 1, _HEAD_ROWS
-    rows = sum(1 for _ in _FROM_A_DIGIT.finditer(text))
+    ends = [match.end() for match in islice(_FROM_A_DIGIT.finditer(text), _HEAD_ROWS)]
+    per_row, titles = 1, _HEAD_ROWS
+    for trial in settings, settings.model_copy(update={"date_order": "dmy"}):
+        with contextlib.suppress(InputError):  # The whole file may settle what its first rows leave in doubt.
+            head = _of_text(text[: max(ends, default=0)], file, export, trial, loads)
+            per_row, titles = head.per_row, len(ends) - len(set(head.columns[0].lines))
+            break
+    rows = sum(1 for _ in islice(_FROM_A_DIGIT.finditer(text), titles + MAX_VALUES + 1))
     require_few((rows - titles) * per_row, file)
 
 
@@ -110,14 +110,10 @@ def _of_rows(
     others = [column for column in table.of_kind("number") if not timing or column.number not in timing.taken]
     kind = f"{export.name}, " if export else ""
 
-    if (
-        timing
-        and not loads
-        and day_rows.is_daily(timing.times)
-        and (day := day_rows.day_columns(others, settings))
-    ):
+    days = None if loads else day_rows.days_of(timing, others, settings)
+    if days and (day := day_rows.day_columns(others, settings)):
         if not columns:
-            timing, column = day_rows.unrolled(timing, *day)
+            timing, column = day_rows.unrolled(days, *day)
             origin = f"a row for each day, in columns {day[0][0].number} to {day[0][-1].number}"
             return Layout(timing, [column], origin, delimiter, len(day[0]))
         if columns[0] in day[0]:

@@ -91,7 +91,7 @@ def _from_utc(column: Column, times: Times, clock: Clock, settings: SeriesSource
         moment = (times.origin + timedelta(seconds=utc_s[first])).replace(tzinfo=UTC)
         offset = moment.astimezone(_zone(settings.timezone)).utcoffset() or timedelta()
         ahead_s, why = offset.total_seconds(), f"as in {settings.timezone} at the first row"
-    elif times.offset_s is not None and not times.utc:
+    elif times.offset_s is not None and times.offset_s.any() and not times.utc:
         ahead_s, why = times.offset_s[first], "as at the first row"
     elif clock.site_h is not None:
         ahead_s, why = clock.site_h * HOUR_S, "the site's time in the file"
@@ -104,7 +104,7 @@ def _from_utc(column: Column, times: Times, clock: Clock, settings: SeriesSource
         raise column.error(0, f"is in UTC, but the sun keeps local time: {_SET_ZONE}")
     else:
         doubt = f'{column.file} is in UTC, which is taken for local time: {_SET_ZONE}, or "UTC" if it is.'
-        return times, Reading(doubts=(doubt,))
+        return replace(times, seconds=utc_s), Reading(doubts=(doubt,))
     step = f"Times are put in UTC{ahead_s / HOUR_S:+g}, {why}."
     return replace(times, seconds=utc_s + ahead_s), Reading(steps=(step,))
 

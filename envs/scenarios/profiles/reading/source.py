@@ -28,7 +28,7 @@ Stamps = Literal["instant", "start", "end"]
 def require_few(count: int, file: str) -> None:
     """Refuse more values than a series may hold."""
     if count > MAX_VALUES:
-        raise InputError(f"{file} spans {count:,} values, over the limit of {MAX_VALUES:,}: shorten it")
+        raise InputError(f"{file} is over the limit of {MAX_VALUES:,} values: keep only the days you need")
 
 
 @dataclass(frozen=True)

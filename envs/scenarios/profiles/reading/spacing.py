@@ -17,7 +17,7 @@ def evenly_spaced(
     if (backwards := np.flatnonzero(direction * np.diff(times_s) < 0)).size:
         raise timer.error(
             int(backwards[0]) + 1,
-            "is out of order: sort the rows by time, keep those of one meter, or check timezone",
+            "is out of order: sort the rows by time, give each meter a column, or check timezone",
         )
     rows = np.arange(len(values))[::direction]
     times_s, values = np.round(times_s[rows] - times_s.min(), 6), values[rows]
@@ -25,7 +25,8 @@ def evenly_spaced(
     for k in repeats:
         if not np.array_equal(values[k], values[k - 1], equal_nan=True):
             raise timer.error(
-                int(rows[k]), "comes twice, with different values: save the times in full, or keep one row"
+                int(rows[k]),
+                "comes twice, with different values: save the times in full, or give each meter a column",
             )
     rows, times_s, values = np.delete(rows, repeats), np.delete(times_s, repeats), np.delete(values, repeats)
     if len(rows) < 2:

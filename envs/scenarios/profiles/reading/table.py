@@ -2,13 +2,17 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from feedergym.envs.errors import InputError
-from feedergym.envs.scenarios.profiles.reading.csv_cells import MISSING, NUMBER, Column, Rows
+from feedergym.envs.scenarios.profiles.reading.csv_cells import MISSING, NUMBER, Column, Rows, numbers
 from feedergym.envs.scenarios.profiles.reading.csv_times import CLOCK, date_fields, interval_start, spelt_out
 
 _MOST_TITLES = 200
+_COMPARED = 10
+"""So many columns are enough to tell headings from values."""
 _BROKEN = re.compile(r"#\S+|[+-]?inf(inity)?|\w+ \d+[.,]\d+", re.IGNORECASE)
 _SUMMARY = re.compile(r"(grand )?(total|sum|mean|average|max|min|source|note|end)", re.IGNORECASE)
 
@@ -51,6 +55,8 @@ def find_table(rows: Rows, file: str, headed: bool) -> Table:
         text = cell(line, key)
         if text.lower() in MISSING:
             return bool(text) or any(_kind(other) == "number" for other in rows[line])
+        if kinds[key] == "number" and list(map(_kind, rows[line][key : key + 2])) == ["clock"] * 2:
+            return False  # The headings over a row for each day.
         label = key > 0 and kinds[0] != "text" and _kind(rows[line][0]) == "text"
         return not label and (
             bool(_BROKEN.fullmatch(text))
@@ -79,7 +85,10 @@ def find_table(rows: Rows, file: str, headed: bool) -> Table:
         first += 1
     heading_lines = [line for line in lines[:first] if 2 * sum(bool(cell(line, k)) for k in used) > len(used)]
     heading_lines = (heading_lines or lines[:first])[-1 if len(used) == 1 else -2 :]
-    lines = [line for line in lines[first:] if not any(rows[line] == rows[other] for other in heading_lines)]
+    if len(heading_lines) == 2 and "date" in map(_kind, rows[heading_lines[0]]):  # Such as "End, 2024-06-30".
+        del heading_lines[0]
+    repeated = [rows[line] for line in heading_lines if not fits(line)]
+    lines = [line for line in lines[first:] if rows[line] not in repeated]
     while lines and (
         _SUMMARY.match(next(filter(None, rows[lines[-1]]))) or (len(used) > 1 and not is_data(lines[-1]))
     ):
@@ -119,20 +128,22 @@ def _kind(cell: str) -> str:
 def starts_with_meter_numbers(table: Table) -> bool | None:
     """Whether the first row of a table of bare numbers is its headings; None if it may be.
 
-    It is if each cell is a whole number far above the rest of its column. It may be if only one is, or if
-    they are the only whole numbers.
+    It is if each cell is a whole number far above the rest of its column. It may be if only one is, if they
+    are the only whole numbers, or if they count up from 100 or more.
     """
-    firsts = [column.cells[0] for column in table.columns]
-    if any(column.headings for column in table.columns) or set(table.kinds) != {"number"}:
+    columns = table.columns[:_COMPARED]
+    if all(column.headings for column in columns) or set(table.kinds) != {"number"}:
         return False
-    if len(set(firsts)) < len(firsts) or not all(cell.isdecimal() and int(cell) for cell in firsts):
+    try:
+        firsts = np.array([numbers(replace(c, cells=c.cells[:1]), None, ",")[0] for c in columns])
+        if len(set(firsts)) < len(firsts) or not np.all((firsts > 0) & (firsts % 1 == 0)):
+            return False
+        below = np.nan_to_num([numbers(column, None, ",")[1:] for column in columns])
+    except InputError:  # It is raised again if the column is read.
         return False
-    below = [column.cells[1:] for column in table.columns]
-    longer = [
-        len(first) > 1 + max(len(re.split("[.,]", cell)[0]) for cell in cells)
-        for first, cells in zip(firsts, below, strict=True)
-    ]
-    if len(firsts) > 1 and all(longer):
+    highest, several = np.abs(below).max(axis=1), len(columns) > 1
+    if several and np.all(firsts > 3 * highest):
         return True
-    fractions = len(firsts) > 1 and not any(cell.isdecimal() for cells in below for cell in cells[:20])
-    return None if any(longer) or fractions else False
+    counting = firsts[0] >= 100 and np.all(np.diff(firsts) == 1)
+    fractions = np.mean(below % 1 != 0) > 0.8 and np.any(below[0] % 1)
+    return None if np.any(firsts > 3 * highest) or (several and (counting or fractions)) else False

@@ -13,6 +13,7 @@ from feedergym.envs.scenarios.profiles.reading.csv_cells import Column, numbers
 from feedergym.envs.scenarios.profiles.reading.csv_times import (
     COMPACT,
     HOUR_HEADING,
+    MONTHS,
     Times,
     counted_times,
     interval_start,
@@ -41,8 +42,9 @@ _PARTS = {
     "period": r"(settlement|trading)?[ _]?(period|interval)([ _]?(no\.?|number))?",
     "digits": r"(?!.*[ _(\[](m?s|sec|min)\b).*(time|zeit|hhmm).*|[ecmpl]st|utc|gmt",
 }
+_HHMM = re.compile(r"([01]\d|2[0-4])([0-5]\d){1,2}")
 _ENDING = r"he|(.*[\W_]|hour|interval|period)?end(e|ing|time)?([\W_].*)?"
-_UTC = r"(.*[\W_])?utc(?! ?[+-])([\W_].*)?"
+_UTC = r"(.*[\W_])?utc(?! ?[+-]|.offset)([\W_].*)?"
 _LOCAL = r"(.*[\W_])?(local|lst).*"
 
 
@@ -123,9 +125,7 @@ class _Finder:
         for column in self.numeric:
             if is_headed_as_time(column):
                 return self._take(column)
-        if not self.numeric or (first := self.numeric[0]).number > 1:
-            return None
-        if np.any(np.diff(numbers(first, self.settings.decimal, self.delimiter)) <= 0):
+        if not self.numeric or (first := self.numeric[0]).number > 1 or not self._rises(first):
             return None
         # Under an unknown heading, the unit is unknown too, unless interval_s settles it.
         known = self.settings.interval_s or not (first.heading or is_counter(first))
@@ -165,10 +165,10 @@ class _Finder:
 
     def _split_dates(self) -> Column | None:
         """From columns of the month and day, or of the day of the year, with or without the year."""
-        year, month = self._part("year"), self._part("month")
+        year, month = self._part("year"), self._part("month") or self._named_months()
         day = self._part("day" if month else "day of year")
-        timed = self.table.of_kind("clock") or self._part("hour") or self._part("digits")
-        if not day or not (month or timed):
+        timed = self._part("hour") or self._part("digits") or (year and self.table.of_kind("clock"))
+        if not day or not (month or timed) or self._has_elapsed_time(day if month else None):
             return None
         days = self._counts(day, 1 if month else 0, 31 if month else 366)
         months = self._counts(month, 1, 12) if month else np.ones_like(days)
@@ -183,6 +183,13 @@ class _Finder:
             return replace(day, cells=[f"{y}-{m:02}-{d:02}" for y, m, d in fields])
         return replace(day, cells=[str(date(y, 1, 1) + timedelta(d - 1)) for y, _, d in fields])
 
+    def _named_months(self) -> Column | None:
+        numbered = {name: str(number) for number, name in enumerate(MONTHS, 1)}
+        for column in self.table.of_kind("text"):
+            if column.is_headed(_PARTS["month"]) and column.cells[0][:3].lower() in numbered:
+                return replace(column, cells=[numbered.get(cell[:3].lower(), cell) for cell in column.cells])
+        return None
+
     def _clocks(self, dates: Column | None) -> Column | None:
         if written := self.table.of_kind("clock"):
             return self._tidied(self._take(written[0]))
@@ -193,7 +200,7 @@ class _Finder:
                 cells = [cell.zfill(_digits(column)) for cell in self._take(column).cells]
                 return replace(column, cells=[":".join(re.findall("..", cell)) for cell in cells])
         hour, minute = self._part("hour"), self._part("minute")
-        if hour and (dates or minute):
+        if hour and (dates or (minute and not self._has_elapsed_time())):
             seconds = np.round(self._counts(hour, 0, 24) * HOUR_S)
             for part, unit_s in (minute, 60), (self._part("second"), 1):
                 seconds += unit_s * self._counts(part, 0, 60) if part else 0
@@ -201,6 +208,14 @@ class _Finder:
         if dates and (period := self._part("period")):
             return self._periods(period, dates)
         return None
+
+    def _has_elapsed_time(self, day: Column | None = None) -> bool:
+        """Whether the first column that is headed like a time only rises, so that it needs no other."""
+        first = next(filter(is_headed_as_time, self.numeric), None)
+        return first is not None and first is not day and self._rises(first)
+
+    def _rises(self, column: Column) -> bool:
+        return not np.any(np.diff(numbers(column, self.settings.decimal, self.delimiter)) <= 0)
 
     def _periods(self, column: Column, dates: Column) -> Column:
         """Each day's intervals by number, from 1."""
@@ -219,32 +234,25 @@ class _Finder:
 
     def _holds_clock_digits(self, column: Column, dated: bool) -> bool:
         """Whether numbers such as 0930 are times of day, rather than seconds."""
-        width = _digits(column)
-        headed = column.is_headed(f"{_PARTS['digits']}|{HOUR_HEADING}")
-        if not (headed or (column.number == 1 + dated and time_unit_s(column.heading) is None)):
+        width, headed = _digits(column), column.is_headed(f"{_PARTS['digits']}|{HOUR_HEADING}")
+        if not headed and (column.heading or column.number != 1 + dated):
             return False
-        valid = re.compile(r"([01]\d|2[0-4])([0-5]\d){1,2}")
-        if not all(cell and valid.fullmatch(cell.zfill(width)) for cell in column.cells):
+        if not all(cell and _HHMM.fullmatch(cell.zfill(width)) for cell in column.cells):
             return False
-        if any(len(cell) == width and cell[0] == "0" for cell in column.cells):
-            return True
         counts = np.array(column.cells, dtype=np.int64) / 10 ** (width - 4)
-        if counts.max() < 100 or not (headed or not column.heading):
-            return False
-        steps, clock_steps = np.diff(counts), np.diff(counts // 100 * 60 + counts % 100) % 1440
-        if dated or np.ptp(steps) > 0:
-            return (dated and headed) or np.ptp(clock_steps) < 1e-6
+        steps, steps_s = np.diff(counts), np.diff(counts // 100 * 60 + counts % 100) % 1440 * 60
+        padded = any(len(cell) == width and cell[0] == "0" for cell in column.cells)
+        if dated:
+            return padded or counts.max() >= 100
+        if np.ptp(steps) > 0:  # As seconds they would be uneven.
+            return padded or (counts.max() >= 100 and np.ptp(steps_s) < 1e-6)
         if self.settings.interval_s:
-            return abs(self.settings.interval_s - 60 * clock_steps[0]) < 1e-6 and steps[0] % 100 == 0
-        if steps[0] % 100 or (not headed and counts.max() < 2300):
-            return False
-        if counts.max() + steps[0] >= 2400 or column.is_headed(HOUR_HEADING):
+            return steps_s[0] == self.settings.interval_s and (padded or steps[0] % 100 == 0)
+        if padded or (column.is_headed(HOUR_HEADING) and steps[0] % 100 == 0):
             return True
-        if counts.min() > steps[0]:
-            raise column.error(
-                0, f"may be a time of day or seconds: set interval_s to {36 * steps[0]:g} or {steps[0]:g}"
-            )
-        return False
+        if steps[0] == 100 and counts.min() > 100 and counts.max() < 2300:
+            raise column.error(0, "may be a time of day or seconds: set interval_s to 3600 or 100")
+        return steps[0] == 100 and counts.max() >= 2300
 
     def _tidied(self, column: Column) -> Column:
         """With ranges cut to their starts, and timestamps spelt out."""

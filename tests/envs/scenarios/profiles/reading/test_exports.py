@@ -140,7 +140,7 @@ def test_a_download_needs_no_key(read, name):
 
 @pytest.mark.parametrize("name", DOWNLOADS)
 def test_a_download_that_was_saved_again_keeps_its_clock(read, name):
-    check(read(DOWNLOADS[name].replace(",", ";").encode("utf-16")))
+    check(read(("sep=;\nOur site\n" + DOWNLOADS[name].replace(",", ";")).encode("utf-16")))
 
 
 @pytest.mark.parametrize("delimiter", ",;")

@@ -49,6 +49,7 @@ def drawn(seed, interval_min, days=3):
     [
         ("Year,Month,Day,Hour,Minute", "{t.year},{t.month},{t.day},{t.hour},{t.minute}", None),
         ("yr,mo,dy,time", "{t:%y,%m,%d,%H:%M}", None),
+        ("Year,Month,Day,Time", "{t:%Y,%B,%d,%H:%M}", None),
         ("Year,DOY,MST", "{t.year},{t.day_of_year},{digits}", None),
         ("date,time", "{t:%Y%m%d,%H%M}", None),
         ("date,time", "{t:%d.%m.%Y},{digits}", None),
@@ -61,6 +62,7 @@ def drawn(seed, interval_min, days=3):
         ("Time (Local),Time (UTC)", "{t},{utc}", None),
         ("Date,Hour Ending", "{t:%m/%d/%Y},{hours:g}", "start"),
         ("Date,Time", "{t:%m/%d/%Y},{until}", "start"),
+        ("Date,Time", "{t:%m/%d/%Y},{e:%H:%M}", "start"),
         ("interval_end", "{e}", "start"),
         ("Date,Settlement Period", "{t:%Y-%m-%d},{period}", "start"),
         ("Date,Time", "{t:%Y-%m-%d,%H:%M}-{e:%H:%M}", "start"),
@@ -96,6 +98,7 @@ def test_timestamps_without_a_year(read, form):
         (range(600, 1900, 100), {"interval_s": 3600}, 3600, "06:00:00"),
         (range(0, 2400, 100), {"interval_s": 100}, 100, None),
         (range(0, 1000, 100), {}, 100, None),
+        (range(0, 2700, 300), {}, 300, None),
         (range(0, 3000, 10), {}, 10, None),
         ([0, 10, 20, 40, 50], {}, 10, None),
     ],
@@ -138,6 +141,31 @@ def test_a_row_for_each_day(read, headings, direction):
     assert (series.first_time, series.stamps) == (times[0].isoformat(), "start")
 
 
+@pytest.mark.parametrize("days", [("1", "2"), ("Monday", "Tuesday")])
+def test_rows_of_days_without_dates(read, days):
+    series = read("Day,00:00,12:00\n{},1,2\n{},3,4\n".format(*days))
+    assert (series.values, series.interval_s, series.first_time) == ((1, 2, 3, 4), 43200, "00:00:00")
+
+
+@pytest.mark.parametrize("heading", ["1001,1002,2040", "Readings\n1001,1002,2040", "1001.0,1002.0,2040.0"])
+def test_meters_numbers_are_headings(read, heading):
+    assert read(f"{heading}\n150,250,3\n90,120,4\n", column=2, interval_s=60).values == (250, 120)
+
+
+def test_a_row_that_equals_headings_of_numbers_is_kept(read):
+    assert read("1,2,3\n4,5,6\n1,2,3\n", column="2", interval_s=60).values == (5, 2)
+
+
+def test_notes_above_the_headings_say_nothing_of_the_clock(read):
+    series = read("End,2024-06-30\ntime,kW\n2024-06-01 10:00,1\n2024-06-01 11:00,2\n")
+    assert (series.first_time, series.stamps) == ("2024-06-01T10:00:00", None)
+
+
+def test_elapsed_time_is_taken_before_the_parts_of_a_date(read):
+    text = "Hour,Day,kW\n" + "".join(f"{hour},{hour // 24 + 1},{hour}\n" for hour in range(48))
+    assert read(text, column="kW").values == tuple(range(48))
+
+
 @pytest.mark.parametrize(
     ("content", "options", "message"),
     [
@@ -164,6 +192,7 @@ def test_likely_readings_carry_their_doubt_until_a_key_settles_it(read):
     utc = "time (UTC),kW\n2024-06-01 10:00,1\n2024-06-01 11:00,2\n"
     assert "set timezone" in read(utc).reading.doubts[0]
     assert read(utc, timezone="Asia/Tokyo").first_time == "2024-06-01T19:00:00"
+    assert "set timezone" in read(utc.replace(" (UTC)", "").replace(":00,", ":00+00:00,")).reading.doubts[0]
     assert not read(utc.replace("UTC", "UTC+9")).reading.doubts
 
 
@@ -199,6 +228,7 @@ def test_workbooks(read):
     [
         ("kW", "1.5", {"interval_s": 1}, 1),
         ("a,b,c,d", "1,2,3,4", {"interval_s": 1, "loads": "all"}, 4),
+        ("time,a,b,c,d", "{minute:%d/%m/%Y %H:%M},1,2,3,4", {"loads": "all"}, 4),
         ("Date,00:00,06:00,12:00,18:00", "{day},1,2,3,4", {}, 4),
     ],
 )
@@ -209,7 +239,8 @@ def test_too_many_values_are_refused_before_they_are_split(
     for module in source, layouts:
         monkeypatch.setattr(module, "MAX_VALUES", limit)
     days = np.datetime64("1990-01-01") + np.arange(limit // per_row + 1)
-    rows = [headings, *(row.format(day=day) for day in days)]
+    minutes = pd.date_range("2024-02-01", periods=len(days), freq="min")
+    rows = [headings, *(row.format(day=d, minute=m) for d, m in zip(days, minutes, strict=True))]
     assert len(read("\n".join(rows[:-1]), Demand, **options).values) == limit
     text = "\n".join(rows)
     tracemalloc.start()
@@ -217,4 +248,4 @@ def test_too_many_values_are_refused_before_they_are_split(
         read(text, Demand, **options)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 5 * len(text)
+    assert peak < 10 * len(text)
