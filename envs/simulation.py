@@ -131,7 +131,7 @@ class Simulation:
         self.steps[episodes] = self._time_s[episodes] = 0
         self.resets += episodes
         self._greatest_cost[episodes] = self._scorer.greatest_cost
-        self.engine.reset(episodes)
+        self.engine.reset(episodes, self.conditions.start_clock_s)
         sun_pu = self._sample(episodes)
         for device in self.devices.values():
             device.reset(sun_pu, episodes)
@@ -208,7 +208,8 @@ class Simulation:
             self._strike(self._time_s)
         self.load_scale, sun_pu = self.conditions.sample(self._time_s, episodes)
         if self._base_case is not None:
-            self._base_case.follow(self.load_scale, self.steps, episodes)
+            clock_s = self.conditions.start_clock_s + self._time_s
+            self._base_case.follow(self.load_scale, self.steps, clock_s, episodes)
         return sun_pu
 
     def _solve(self, episodes: Mask) -> Solution:

@@ -33,7 +33,7 @@ class BaseCase:
         self.allowance_pu = np.zeros((batch, len(watch.entry_node), 2))
         self._pending_pu = np.zeros_like(self.allowance_pu)
 
-    def follow(self, load_scale: Floats, steps: Ints, episodes: Mask) -> None:
+    def follow(self, load_scale: Floats, steps: Ints, clock_s: Floats, episodes: Mask) -> None:
         """Deliver and take what is due at these steps. A load with no solution gets the settled base case."""
         watch = self._watch
         sent = steps - watch.meter_delay_steps
@@ -41,7 +41,7 @@ class BaseCase:
         self.allowance_pu[arrived] = self._pending_pu[arrived]
         read = episodes & (steps % watch.meter_steps == 0)
         if read.any():
-            self.engine.reset(read)  # Live controls then settle at once.
+            self.engine.reset(read, clock_s)  # Live controls then settle at once.
             voltage_pu = self.engine.solve(load_scale, self._idle, self._idle, read).voltage_pu
             self._pending_pu[read] = allowance_pu(voltage_pu[read][:, watch.entry_node], *watch.limits_pu)
             first = read & (steps == 0)

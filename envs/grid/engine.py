@@ -1,11 +1,15 @@
 """What a power-flow engine is given, and what it must do."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from feedergym.envs.arrays import Complexes, Floats, Ints, Mask
 from feedergym.envs.grid.network import Inverters, Network
 from feedergym.envs.grid.script import Script
+
+if TYPE_CHECKING:
+    from feedergym.envs.grid.engines.ratings import Ratings
+    from feedergym.envs.grid.engines.switchgear import Switchgear
 
 
 @dataclass(frozen=True)
@@ -46,10 +50,30 @@ class Solution(NamedTuple):
 class Engine(Protocol):
     """Solves a batch of independent episodes on one circuit."""
 
-    def reset(self, episodes: Mask) -> None:
-        """Forget these episodes' past, so that the same solves give the same bits again.
+    @property
+    def switchgear(self) -> "Switchgear":
+        """The regulators and capacitor banks that move. Frozen controls have none."""
+
+    @property
+    def ratings(self) -> "Ratings":
+        """The rated lines and transformers."""
+
+    def reset(self, episodes: Mask, clock_s: Floats | float = 0.0) -> None:
+        """Forget these episodes' past and commands, so that the same solves give the same bits again.
 
         With live controls, the next solve settles them at once and counts no operations.
+
+        Args:
+            clock_s: (batch,) or one for all: the time of day of that solve, in seconds since midnight.
+        """
+
+    def command(self, positions: Floats) -> None:
+        """Hold the `switchgear` at these positions from the start of the next solve, until commanded anew.
+
+        A commanded device goes there at once, as far as its range allows, and its own control rests.
+
+        Args:
+            positions: (batch, devices) NaN leaves a device to its own control.
         """
 
     def solve(self, load_scale: Floats, p_kw: Floats, q_kvar: Floats, episodes: Mask) -> Solution:
@@ -64,6 +88,12 @@ class Engine(Protocol):
 
     def phasors(self, episode: int) -> Complexes:
         """Each node's voltage to ground at the last converged solve, in volts."""
+
+    def positions(self) -> Ints:
+        """(batch, devices) Where the `switchgear` stood at each episode's last converged solve."""
+
+    def loading(self) -> Floats:
+        """(batch, branches) Current over rating of each of `ratings`, at the last converged solve."""
 
     def control_commands(self, episode: int) -> list[str]:
         """OpenDSS commands that put taps and capacitors where they were at the last converged solve."""

@@ -1,6 +1,8 @@
 """Read a circuit's elements from OpenDSS: admittances, source currents, and legs that draw power."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +13,7 @@ from feedergym.envs.grid.engine import Circuit
 from feedergym.envs.grid.engines.batched.load_models import Curve, evaluate, generator_curve, load_curve
 from feedergym.envs.grid.network import GROUND
 from feedergym.envs.grid.opendss import context
+from feedergym.envs.grid.script import Script
 
 LOAD, INVERTER, FIXED = range(3)
 
@@ -19,7 +22,7 @@ _UNDERSTOOD = {
     *("vsource", "isource", "load", "generator", "storage", "pvsystem"),
     *("line", "transformer", "autotrans", "capacitor", "reactor", "fault"),
     *("monitor", "energymeter", "sensor"),
-    # Controls are switched off, and act only through the elements above.
+    # Controls act only through the elements above.
     *("regcontrol", "capcontrol", "swtcontrol", "fuse", "relay", "recloser"),
     *("invcontrol", "expcontrol", "storagecontroller", "gendispatcher", "espvlcontrol"),
 }
@@ -62,25 +65,30 @@ class Equations(NamedTuple):
     legs: list[Leg]
 
 
-def read_elements(circuit: Circuit) -> Equations:
-    """Build the circuit in OpenDSS and take it apart."""
+@contextmanager
+def built(script: Script, node_names: tuple[str, ...]) -> Iterator[tuple[context.Context, Ints]]:
+    """A circuit in OpenDSS, and our number of each of OpenDSS's nodes, which counts from 1 after ground."""
     dss = context.acquire()
     try:
-        context.run(dss, circuit.script)
+        context.run(dss, script)
         _refuse_unknown_elements(dss)
         dss.Text.Commands(["Set Mode=Snapshot ControlMode=Off MaxIterations=1", "Solve"])
-        index = {name: node for node, name in enumerate(circuit.network.nodes.names)}
-        # OpenDSS numbers nodes from 1, and ground 0.
-        node_of = np.array([GROUND, *(index[name.lower()] for name in dss.Circuit.YNodeOrder())])
+        index = {name: node for node, name in enumerate(node_names)}
+        yield dss, np.array([GROUND, *(index[name.lower()] for name in dss.Circuit.YNodeOrder())])
+    finally:
+        context.release(dss)
+
+
+def read_elements(circuit: Circuit) -> Equations:
+    """Build the circuit in OpenDSS and take it apart."""
+    with built(circuit.script, circuit.network.nodes.names) as (dss, node_of):
         legs = _load_legs(dss, circuit, node_of) + _inverter_legs(circuit) + _generator_legs(dss, node_of)
         series_s, shunt_s = _admittances(dss, node_of)
         dss.YMatrix.ZeroInjCurr()
         dss.YMatrix.GetSourceInjCurrents()
-        source_a = np.zeros(len(index), complex)
+        source_a = np.zeros(len(circuit.network.nodes), complex)
         source_a[node_of[1:]] = np.array(dss.YMatrix.getI()).view(complex)[1:]
         return Equations(series_s, shunt_s, source_a, legs)
-    finally:
-        context.release(dss)
 
 
 def _refuse_unknown_elements(dss: context.Context) -> None:

@@ -16,6 +16,7 @@ from feedergym.envs.grid.engines.batched.convergence import DEPTH, Progress, ext
 from feedergym.envs.grid.engines.batched.load_models import outline, relative_admittance
 from feedergym.envs.grid.engines.batched.model import Attempt, Legs, Model
 from feedergym.envs.grid.engines.batched.sparse_lu import Sweeps
+from feedergym.envs.grid.engines.batched.trailing import Trailing, solve_lanes
 
 
 class Workspace(NamedTuple):
@@ -117,10 +118,18 @@ def _measure(legs: Legs, x: Floats, leg_v: Floats, result_v: Floats) -> Vector:
 
 
 @subroutine
-def iterate(legs: Legs, sweeps: Sweeps, attempt: Attempt, work: Workspace, base: Floats | None) -> int:
+def iterate(
+    legs: Legs,
+    sweeps: Sweeps,
+    attempt: Attempt,
+    trailing: Trailing | None,
+    work: Workspace,
+    base: Floats | None,
+) -> int:
     """Iterate until every lane has converged or failed. Returns the number of iterations.
 
     Args:
+        trailing: None where no device moves.
         base: (2, legs, 2, LANES) Leg voltages, and minus the leg currents that give them. With these, the
             iteration is a rough one, on the changes from them.
     """
@@ -129,7 +138,12 @@ def iterate(legs: Legs, sweeps: Sweeps, attempt: Attempt, work: Workspace, base:
         iteration += 1
         result_v = progress.results_v[iteration % DEPTH]
         _inject(legs, attempt.slope_s, sweeps.kept, leg_v, work, base)
-        sweep(sweeps, attempt.factors, work.x, 0, sweeps.iterated)
+        if trailing is None:
+            sweep(sweeps, attempt.factors, work.x, 0, sweeps.iterated)
+        else:
+            sweep(sweeps, attempt.factors, work.x, 0, sweeps.forward)
+            solve_lanes(trailing, work.x)
+            sweep(sweeps, attempt.factors, work.x, sweeps.forward, sweeps.iterated)
         store(progress.step_pu, 0, _measure(legs, work.x, leg_v, result_v))
         if not judge(progress, iteration, attempt.accelerated, base is not None):
             return iteration

@@ -16,6 +16,8 @@ from scipy.sparse.csgraph import connected_components
 
 from feedergym.envs.arrays import Complexes, Floats, Indices, Ints, Mask, indices
 from feedergym.envs.grid.engine import Circuit
+from feedergym.envs.grid.engines.batched.controls.reading import read_switched
+from feedergym.envs.grid.engines.batched.controls.timeline import Controls
 from feedergym.envs.grid.engines.batched.equations import (
     FIXED,
     INVERTER,
@@ -26,6 +28,9 @@ from feedergym.envs.grid.engines.batched.equations import (
 )
 from feedergym.envs.grid.engines.batched.load_models import any_jumps
 from feedergym.envs.grid.engines.batched.sparse_lu import Elimination, Sweeps
+from feedergym.envs.grid.engines.batched.terms import Sums, parts
+from feedergym.envs.grid.engines.batched.trailing import Changes, Pattern
+from feedergym.envs.grid.engines.switchgear import Switchgear
 from feedergym.envs.grid.network import GROUND
 
 
@@ -70,12 +75,24 @@ class Attempt(NamedTuple):
     Attributes:
         slope_s: (legs, 2) D, real and imaginary.
         factors: (entries, 2) The sweeps' factors.
+        trailing_s: (entries, 2) What they leave of the trailing block, with devices as they were settled.
         accelerated: Whether to extrapolate from the last iterates.
     """
 
     slope_s: Floats
     factors: Floats
+    trailing_s: Floats
     accelerated: bool
+
+
+class Switching(NamedTuple):
+    """How the equations and the controls' probes follow from the settings of the `Switchgear`."""
+
+    term_start: Indices
+    regulators: int
+    pattern: Pattern
+    changes: Changes
+    probes: Sums
 
 
 class Model(NamedTuple):
@@ -98,6 +115,9 @@ class Model(NamedTuple):
     settled_pu: Floats
     slots: int
     rounding_kw: float
+    switchgear: Switchgear
+    controls: Controls
+    switching: Switching
 
 
 def leg_voltages(legs: Legs, outputs: Outputs, phasor_v: Complexes) -> Complexes:
@@ -107,12 +127,12 @@ def leg_voltages(legs: Legs, outputs: Outputs, phasor_v: Complexes) -> Complexes
     return by_slot[legs.ends[:, 0]] - by_slot[legs.ends[:, 1]]
 
 
-def _energised(elements: Equations) -> Mask:
-    """The nodes that some source reaches."""
+def _energised(elements: Equations, switched_at: Ints) -> Mask:
+    """The nodes that some source reaches, or would with a capacitor closed."""
     size = len(elements.source_a)
     pairs = [(leg.positive, leg.negative) for leg in elements.legs if GROUND not in leg[:2]]
-    ends = np.array(pairs, np.int64).reshape(-1, 2).T
-    links = sparse.coo_array((np.ones(len(pairs)), tuple(ends)), shape=(size, size))
+    ends = np.r_[np.array(pairs, np.int64).reshape(-1, 2), switched_at]
+    links = sparse.coo_array((np.ones(len(ends)), tuple(ends.T)), shape=(size, size))
     _, island = connected_components(abs(elements.series_s) + abs(elements.shunt_s) + links, directed=False)
     return np.isin(island, island[elements.source_a != 0])
 
@@ -135,7 +155,8 @@ def _slopes(legs: Legs, load_scale: float) -> list[tuple[Complexes, bool]]:
 def build_model(circuit: Circuit) -> Model:
     """Extract, order and factorise a circuit."""
     elements, nodes = read_elements(circuit), circuit.network.nodes
-    live = _energised(elements)
+    switched = read_switched(circuit)
+    live = _energised(elements, switched.at)
     size = int(live.sum())
     one, ground = size, size + 1
     vertex = np.r_[np.where(live, np.cumsum(live) - 1, ground), ground]  # `GROUND` indexes the last.
@@ -154,8 +175,12 @@ def build_model(circuit: Circuit) -> Model:
     ends = vertex[np.array([leg[:2] for leg in found], np.int64).reshape(-1, 2)]
     stamp_at = np.r_[ends[:, [0, 0]], ends[:, [1, 1]], ends, ends[:, ::-1]]
     stamped = (stamp_at != ground).all(axis=1)
-    at = np.r_[series_at, shunt_at, stamp_at[stamped]]
-    elimination = Elimination(at[:, 0], at[:, 1], np.isin(np.arange(size), ends))
+    changed = live[switched.at[:, 0]]
+    changed_at = vertex[switched.at[changed]]
+    at = np.r_[series_at, shunt_at, stamp_at[stamped], changed_at]
+    probed = vertex[[node for probe in switched.probes for node, _, _ in probe]]
+    kept, trails = (np.isin(np.arange(size), each) for each in (np.r_[ends.ravel(), probed], changed_at))
+    elimination = Elimination(at[:, 0], at[:, 1], kept, trails)
     slot = elimination.slot.astype(np.uint32)
 
     row_of = {curve: row for row, curve in enumerate(dict.fromkeys(leg.curve for leg in found))}
@@ -168,7 +193,7 @@ def build_model(circuit: Circuit) -> Model:
         curve_start=indices(np.r_[0, np.bincount(curve).cumsum()]),
         curves=np.array(list(row_of), ndmin=2),
         per_v2=per_v2,
-        nominal_s=_parts(np.array([leg.power_va for leg in found], complex) * per_v2),
+        nominal_s=parts(np.array([leg.power_va for leg in found], complex) * per_v2),
         driver=np.array([leg.driver for leg in found], np.int64),
         column=np.array([leg.column for leg in found], np.int64),
     )
@@ -176,13 +201,14 @@ def build_model(circuit: Circuit) -> Model:
     legs.nominal_s[inverter, 1] = legs.nominal_s[inverter, 0]
     judged = np.c_[np.arange(len(nodes)), nodes.reference]
     per_v = 1 / np.where(nodes.judged_base_v > 0, nodes.judged_base_v, 1.0)
-    outputs = Outputs(slot[vertex[judged]], per_v, slot[shunt_at], _parts(shunt_s))
+    outputs = Outputs(slot[vertex[judged]], per_v, slot[shunt_at], parts(shunt_s))
     start_v = leg_voltages(legs, outputs, np.where(live, nodes.phasor_v, 0))
 
     def attempt(slope_s: Complexes, accelerated: bool) -> Attempt:
         own = slope_s[np.argsort(order)]
-        factors = elimination.factorise(np.r_[series_s, shunt_s, np.r_[own, own, -own, -own][stamped]])
-        return Attempt(_parts(slope_s), _parts(factors), accelerated)
+        settled_s = np.r_[series_s, shunt_s, np.r_[own, own, -own, -own][stamped], np.zeros(len(changed_at))]
+        factors, trailing_s = elimination.factorise(settled_s)
+        return Attempt(parts(slope_s), parts(factors), parts(trailing_s), accelerated)
 
     attempts = tuple(attempt(*choice) for choice in _slopes(legs, circuit.load_scale))
     attempts = tuple(each for each in attempts if np.isfinite(each.factors).all())
@@ -193,18 +219,25 @@ def build_model(circuit: Circuit) -> Model:
     rounding_kw = (
         1e-2 * np.finfo(float).eps * magnitude_v @ (abs(elements.series_s + elements.shunt_s) @ magnitude_v)
     )
+    entry = elimination.trailing_entries(slice(len(at) - len(changed_at), None))
+    switching = Switching(
+        indices(switched.term_start),
+        switched.switchgear.regulators,
+        elimination.pattern,
+        Changes(indices(entry), indices(switched.term[changed]), parts(switched.constant[changed])),
+        Sums.of(switched.probes, elimination.slot[vertex]),
+    )
     return Model(
         legs,
         elimination.sweeps,
         outputs,
         attempts,
-        _parts(start_v),
+        parts(start_v),
         nodes.phasor_v,
         settled_pu,
         size + 2,
         rounding_kw,
+        switched.switchgear,
+        switched.controls,
+        switching,
     )
-
-
-def _parts(values: Complexes) -> Floats:
-    return np.stack([values.real, values.imag], axis=1)

@@ -1,4 +1,4 @@
-"""A batch's power flows, block by block: from the inputs, through the iteration, to voltages and losses."""
+"""Power flows with frozen controls, block by block: from the inputs to voltages and losses."""
 
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from feedergym.envs.compiled.simd import (
     sqrt,
 )
 from feedergym.envs.compiled.simd_arrays import LANES, load, spread, store
-from feedergym.envs.compiled.simd_views import lanes_in, rows_in
+from feedergym.envs.compiled.simd_views import LaneView, lanes_in, rows_in
 from feedergym.envs.grid.engines.batched.convergence import begin
 from feedergym.envs.grid.engines.batched.equations import INVERTER, LOAD
 from feedergym.envs.grid.engines.batched.float32_start import Float32Start, approach
@@ -30,7 +30,7 @@ class State(NamedTuple):
     """Each episode's last converged solve.
 
     Attributes:
-        leg_v: (blocks, legs, 2, LANES) Where the next solve starts.
+        leg_v: (blocks, legs, 2, LANES) Where the next solve starts; (batch + 1, legs, 2) with live controls.
         leg_a: Likewise shaped; with `attempt`, these currents give every node's voltage again.
         attempt: (batch,) Which attempt converged.
         voltage_pu: (batch + 1, nodes) The last row takes the writes of idle lanes.
@@ -45,7 +45,7 @@ class State(NamedTuple):
 
 
 @subroutine
-def _drive(legs: Legs, load_scale: Floats, p_kw: Floats, q_kvar: Floats, rows: Vector, leg_s: Floats) -> None:
+def drive(legs: Legs, load_scale: Floats, p_kw: Floats, q_kvar: Floats, rows: Vector, leg_s: Floats) -> None:
     """Set the legs' nominal power."""
     loads, real, reactive = rows_in(load_scale, rows), rows_in(p_kw, rows), rows_in(q_kvar, rows)
     for leg in range(len(legs.ends)):
@@ -60,12 +60,18 @@ def _drive(legs: Legs, load_scale: Floats, p_kw: Floats, q_kvar: Floats, rows: V
 
 
 @subroutine
-def _keep(
-    legs: Legs, slope_s: Floats, outputs: Outputs, work: Workspace, state: State, rows: Vector, block: int
+def keep(
+    legs: Legs,
+    slope_s: Floats,
+    outputs: Outputs,
+    work: Workspace,
+    leg_v: LaneView,
+    leg_a: LaneView,
+    state: State,
+    rows: Vector,
 ) -> None:
-    """Write out the solved lanes. Losses are what the sources deliver, less what shunts and legs draw."""
-    x, solved = work.x, load(work.progress.solved, 0)
-    leg_v, leg_a = lanes_in(state.leg_v, block, solved), lanes_in(state.leg_a, block, solved)
+    """Write results to these rows. Losses are what the sources deliver, less what shunts and legs draw."""
+    x = work.x
     drawn_w = zero = spread(x, 0.0)
     for leg in range(len(legs.ends)):
         re, im = across(x, legs.ends[leg, 0], legs.ends[leg, 1])
@@ -83,12 +89,6 @@ def _keep(
     for node in range(len(outputs.ends)):
         re, im = across(x, outputs.ends[node, 0], outputs.ends[node, 1])
         voltage_pu[node] = sqrt(fma(re, re, im * im)) * outputs.per_v[node]
-
-
-@kernel
-def recover(sweeps: Sweeps, factors: Floats, x: Floats) -> None:
-    """Turn the currents injected in `x` into every slot's voltage."""
-    sweep(sweeps, factors, x, 0, len(sweeps.target))
 
 
 @kernel
@@ -113,15 +113,15 @@ def solve_blocks(
         episode, active = occupied(_NUMBERS, block, pending)
         if not any_of(active):
             continue
-        _drive(legs, load_scale, p_kw, q_kvar, episode, work.leg_s)
+        drive(legs, load_scale, p_kw, q_kvar, episode, work.leg_s)
         last_v = lanes_in(state.leg_v, block, active)
         for row in range(2 * len(legs.ends)):
             store(work.start_v, row, last_v[row])
         begin(work.progress, active)
         warm = if_equal(rows_in(state.attempt, episode)[0], 0.0, active, 0.0)
         if number == 0 and any_of(warm):
-            approach(rough, sweeps, lanes_in(state.leg_a, block, warm), warm, work)
-        iterate(legs, sweeps, attempt, work, None)
+            approach(rough, sweeps, None, lanes_in(state.leg_a, block, warm), warm, work)
+        iterate(legs, sweeps, attempt, None, work, None)
         for lane in range(LANES):
             if element(active, lane):
                 row = block * LANES + lane
@@ -131,6 +131,8 @@ def solve_blocks(
                 else:
                     failed += 1
         sweep(sweeps, attempt.factors, work.x, sweeps.iterated, len(sweeps.target))
-        written = if_above(load(work.progress.solved, 0), 0.0, episode, float(batch))
-        _keep(legs, attempt.slope_s, outputs, work, state, written, block)
+        solved = load(work.progress.solved, 0)
+        leg_v, leg_a = lanes_in(state.leg_v, block, solved), lanes_in(state.leg_a, block, solved)
+        written = if_above(solved, 0.0, episode, float(batch))
+        keep(legs, attempt.slope_s, outputs, work, leg_v, leg_a, state, written)
     return failed

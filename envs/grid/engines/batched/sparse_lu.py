@@ -11,6 +11,7 @@ import numpy as np
 
 from feedergym.envs.arrays import Complexes, Indices, Ints, Mask, indices
 from feedergym.envs.compiled.kernels import kernel
+from feedergym.envs.grid.engines.batched.trailing import Pattern
 
 _SPARE_FILL = 1  # Removing a node from the iteration is worth this many new branches.
 _MAX_DEGREE = 16
@@ -33,8 +34,11 @@ class Sweeps(NamedTuple):
     kept: int
 
 
-def _eliminate(rows: Ints, columns: Ints, injects: Mask) -> tuple[list[int], list[set[int]], int]:
-    """Minimum-degree order, starting with those nodes without injections that leave the graph as sparse.
+def _eliminate(
+    rows: Ints, columns: Ints, injects: Mask, trails: Mask
+) -> tuple[list[int], list[set[int]], int]:
+    """Minimum-degree order, starting with those nodes without injections that leave the graph as sparse,
+    and ending with those that trail.
 
     Returns the order, each node's neighbours when its turn came, and how many went in the first stage.
     """
@@ -68,18 +72,19 @@ def _eliminate(rows: Ints, columns: Ints, injects: Mask) -> tuple[list[int], lis
                 if other in candidates:
                     heapq.heappush(queue, (len(neighbours[other]), -other))
 
-    stage(set(np.flatnonzero(~injects).tolist()), sparing=True)
+    stage(set(np.flatnonzero(~injects & ~trails).tolist()), sparing=True)
     removed = len(order)
+    stage(set(np.flatnonzero(~trails).tolist()).difference(order), sparing=False)
     stage(set(range(nodes)).difference(order), sparing=False)
     return order, neighbours, removed
 
 
 @kernel
-def _factorise(start: Ints, later: Ints, values: Complexes) -> None:
-    """Overwrite the diagonal D, upper U and lower L entries with ``1/D``, ``-U/D`` and ``-L/D``."""
+def _factorise(start: Ints, later: Ints, pivots: int, values: Complexes) -> None:
+    """Overwrite the first pivots' diagonal D, upper U and lower L with ``1/D``, ``-U/D`` and ``-L/D``."""
     nodes = len(start) - 1
     upper, lower = nodes, nodes + len(later)
-    for pivot in range(nodes):
+    for pivot in range(pivots):
         diagonal = values[pivot]
         values[pivot] = inverse = diagonal.conjugate() * (1.0 / (diagonal.real**2 + diagonal.imag**2))
         for edge in range(start[pivot], start[pivot + 1]):
@@ -112,11 +117,13 @@ class Elimination:
 
     Attributes:
         slot: (nodes + 2,) Where the sweeps keep each node, then the 1 V vertex, then ground.
+        pattern: Of the block of the nodes that trail. It is solved after the forward sweep.
     """
 
-    def __init__(self, rows: Ints, columns: Ints, injects: Mask) -> None:
+    def __init__(self, rows: Ints, columns: Ints, injects: Mask, trails: Mask) -> None:
         nodes = len(injects)
-        order, neighbours, removed = _eliminate(rows, columns, injects)
+        order, neighbours, removed = _eliminate(rows, columns, injects, trails)
+        self._fixed = nodes - int(trails.sum())
         rank = np.argsort([*order, nodes])
         degrees = [len(neighbours[node]) for node in order]
         earlier = np.repeat(np.arange(nodes), degrees)
@@ -130,16 +137,18 @@ class Elimination:
         slot = np.r_[(np.arange(nodes) - removed) % nodes, nodes]
         self.slot: Ints = np.r_[slot[rank], nodes + 1]
         self.sweeps, self._replayed = self._lay_out(earlier, slot, removed)
+        self.pattern, self._trailing = self._trailing_block(keys, slot)
 
     def _lay_out(self, earlier: Ints, slot: Ints, removed: int) -> tuple[Sweeps, Ints]:
         """Forward substitution over the kept nodes, then backward substitution over all."""
-        later, nodes, edges = self._later, len(slot) - 1, len(earlier)
+        nodes, edges, shared = len(slot) - 1, len(earlier), self._start[self._fixed]
+        earlier, later = earlier[:shared], self._later[:shared]
         forward = np.flatnonzero((earlier >= removed) & (later < nodes))
-        kept = np.arange(removed, nodes)
+        kept = np.arange(removed, self._fixed)
         # Steps are numbered by rank on the way up, and from `2 * nodes` downwards on the way back.
         step = np.r_[later[forward], 2 * nodes - kept, 2 * nodes - earlier]
         source = np.r_[earlier[forward], kept, later]
-        entry = np.r_[nodes + edges + forward, kept, nodes + np.arange(edges)]
+        entry = np.r_[nodes + edges + forward, kept, nodes + np.arange(shared)]
         by_step = np.argsort(step, kind="stable")
         steps, start = np.unique(step[by_step], return_index=True)
         target, start = slot[np.minimum(steps, 2 * nodes - steps)], np.r_[start, len(step)]
@@ -160,9 +169,49 @@ class Elimination:
         )
         return sweeps, entry[moved]
 
-    def factorise(self, entries: Complexes) -> Complexes:
-        """The sweeps' factors for the matrix with these entries; not finite if it is singular."""
+    def _trailing_block(self, keys: Ints, slot: Ints) -> tuple[Pattern, Ints]:
+        """The block's pattern, and the places of its entries among all."""
+        nodes, fixed, first = len(slot) - 1, self._fixed, int(self._start[self._fixed])
+        start, later = self._start[fixed:] - first, self._later[first:].tolist()
+        upper, lower = nodes - fixed, nodes - fixed + len(later)
+        edge_of = {key: edge for edge, key in enumerate(keys[first:].tolist())}
+
+        def entry(row: int, column: int) -> int:
+            if row == column:
+                return row - fixed
+            return (upper if row < column else lower) + edge_of[
+                min(row, column) * (nodes + 1) + max(row, column)
+            ]
+
+        updates = [
+            [
+                (entry(later[a], later[b]), lower + a, upper + b)
+                for a in edges
+                if later[a] < nodes
+                for b in edges
+            ]
+            for edges in map(range, start[:-1], start[1:])
+        ]
+        pattern = Pattern(
+            int(slot[fixed]),
+            indices(start),
+            indices(slot[self._later[first:]]),
+            indices(np.cumsum([0, *map(len, updates)])),
+            indices(np.array([update for each in updates for update in each], np.int64).reshape(-1, 3)),
+        )
+        edges = nodes + np.arange(first, len(keys))
+        return pattern, np.r_[np.arange(fixed, nodes), edges, edges + len(keys)]
+
+    def trailing_entries(self, places: slice) -> Ints:
+        """Where some of the matrix's entries, each between two nodes that trail, are in that block."""
+        return np.searchsorted(self._trailing, self._entry[places])
+
+    def factorise(self, entries: Complexes) -> tuple[Complexes, Complexes]:
+        """For the matrix with these entries: the sweeps' factors, and what is left of the trailing block.
+
+        They are not finite if the matrix is singular.
+        """
         values = np.zeros(len(self._start) - 1 + 2 * len(self._later), complex)
         np.add.at(values, self._entry, entries)
-        _factorise(self._start, self._later, values)
-        return values[self._replayed]
+        _factorise(self._start, self._later, self._fixed, values)
+        return values[self._replayed], values[self._trailing]

@@ -80,6 +80,7 @@ class PowerFlow:
         dss.YMatrix.GetSourceInjCurrents()
         self._source_current[:] = self._current
         self._branches: tuple[Ints, Complexes] | None = None
+        self._listed: Ints | None = None
         self.remembers = any(generator.Model() == 3 for generator in dss.Generators)
 
     def set_loads(self, load_scale: Floats) -> bool:
@@ -123,6 +124,15 @@ class PowerFlow:
         if self._branches is None:
             self._branches = _branch_admittances(self.dss)
         return kernels.absorbed_kw(self.solved_v, *self._branches)
+
+    def currents_a(self, elements: tuple[str, ...]) -> Floats:
+        """The largest phase current at the first terminal of these lines and transformers, at `solved_v`."""
+        self.publish()
+        branches = self.dss.PDElements
+        if self._listed is None:
+            place = {name.lower(): index for index, name in enumerate(branches.AllNames())}
+            self._listed = np.array([place[name.lower()] for name in elements], np.int64)
+        return np.array(branches.AllMaxCurrents())[self._listed]
 
     def _bind_loads(self, circuit: Circuit) -> list[_LoadSetter]:
         """Restate every load as kW and kvar. From then on kW alone scales it, at a constant power factor."""

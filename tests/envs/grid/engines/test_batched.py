@@ -243,9 +243,36 @@ def test_refuses_what_it_cannot_represent(make_circuit, command, reason):
         BatchedEngine(replace(circuit, script=circuit.script.extended(command)), 1)
 
 
-def test_refuses_live_controls(make_circuit):
-    with pytest.raises(Unsupported, match="live"):
-        BatchedEngine(make_circuit(feeder(), INVERTERS, live_controls=True), 1)
+REGULATOR = [
+    "New Transformer.reg buses=[b c] kvs=[12.47 12.47] kvas=[5000 5000] xhl=0.1",
+    "New Load.beyond bus1=c kv=12.47 kw=100",
+    "New Capacitor.bank bus1=c kv=12.47 kvar=100",
+]
+
+
+@pytest.mark.parametrize(
+    ("commands", "reason"),
+    [
+        (
+            [f"New RegControl.{name} transformer=reg winding=2" for name in "xy"],
+            "reg has more than one control",
+        ),
+        (["New CapControl.x capacitor=bank element=Load.beyond type=kvar"], "current of load.beyond"),
+        (["Edit Capacitor.bank r=2", "New CapControl.x capacitor=bank element=Line.first"], "resistance"),
+        (
+            [
+                "New AutoTrans.auto buses=[c d] conns=[s w] kvs=[12.47 7] kvas=[500 500] xhx=5",
+                "New RegControl.x transformer=auto winding=2 ptratio=34",
+            ],
+            "autotransformer",
+        ),
+    ],
+)
+def test_refuses_controls_that_it_cannot_represent(make_circuit, commands, reason):
+    circuit = make_circuit(feeder(*REGULATOR, *commands), INVERTERS, live_controls=True)
+    with pytest.raises(Unsupported, match=reason):
+        BatchedEngine(circuit, 1)
+    assert OpenDSSEngine(circuit).solve(*draw(circuit, 1, 0), everyone(1)).converged[0]
 
 
 def test_engines_share_one_model_for_as_long_as_the_circuit_lives(make_circuit, monkeypatch):

@@ -101,6 +101,10 @@ def assert_same(first, second, rows=slice(None)):
         np.testing.assert_array_equal(a[rows], b[rows])
 
 
+def enabled(dss):
+    return [dss.CktElement.Name() for _ in dss.PDElements]
+
+
 def assert_agrees(engine, plain, inputs):
     solution = solve(engine, inputs)
     assert solution.converged.all()
@@ -110,6 +114,11 @@ def assert_agrees(engine, plain, inputs):
         np.testing.assert_allclose(solution.voltage_pu[row], expected, rtol=0, atol=3e-6)
         error_v = np.abs(engine.phasors(row) - plain.phasors())
         assert (error_v / plain.circuit.network.nodes.base_v).max() < 3e-6
+        branches = plain.dss.PDElements
+        percent = dict(zip(branches.AllNames(), branches.AllPctNorm(), strict=True))
+        expected = [percent[name] / 100 for name in engine.ratings.elements]
+        assert len(expected) == sum(name.startswith(("Line.", "Transformer.")) for name in enabled(plain.dss))
+        np.testing.assert_allclose(engine.loading()[row], expected, rtol=1e-4, atol=1e-5)
         assert solution.losses_kw[row] == pytest.approx(plain.dss.Circuit.Losses()[0] / 1e3, rel=1e-4)
 
 

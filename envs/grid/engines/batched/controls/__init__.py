@@ -1,0 +1,1 @@
+"""Regulator and capacitor controls that decide as OpenDSS's do, for each episode of a batch."""

@@ -1,0 +1,127 @@
+"""The regulators and capacitor banks that controls move, and where they stand.
+
+A device's *setting* is its tap ratio, or the number of its capacitor steps in service. Its *position* is a
+whole number: taps above the middle of the range, or again the steps in service.
+"""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from feedergym.envs.arrays import Floats, Ints
+from feedergym.envs.errors import InputError
+from feedergym.envs.grid.opendss.context import Context
+from feedergym.envs.grid.script import quoted
+
+MAX_ROUNDS = 100
+"""Rounds of actions at one instant, after which hunting controls are left where they are."""
+_BY_POWER_FACTOR = 4
+
+
+@dataclass(frozen=True)
+class Switchgear:
+    """Each enabled regulator control's winding, and then each bank with an enabled capacitor control.
+
+    Attributes:
+        elements: As OpenDSS names them, such as ``Transformer.reg1a`` or ``Capacitor.c83``.
+        windings: The tapped winding of each regulator.
+        lowest, highest, increment, settled: (devices,) Of the setting.
+    """
+
+    elements: tuple[str, ...]
+    windings: tuple[int, ...]
+    lowest: Floats
+    highest: Floats
+    increment: Floats
+    settled: Floats
+
+    def __len__(self) -> int:
+        return len(self.elements)
+
+    @property
+    def regulators(self) -> int:
+        """How many of the devices are regulators."""
+        return len(self.windings)
+
+    @property
+    def origin(self) -> Floats:
+        """(devices,) The setting at position 0."""
+        return (self.lowest + self.highest) / 2 * (np.arange(len(self)) < self.regulators)
+
+    def positions(self, settings: Floats) -> Ints:
+        """(..., devices)"""
+        return np.rint((settings - self.origin) / self.increment).astype(np.int64)
+
+    def settings(self, positions: Floats, batch: int) -> Floats:
+        """(batch, devices) The settings of commanded positions, within their ranges. NaN stays NaN."""
+        positions = np.asarray(positions, dtype=float)
+        if positions.shape != (batch, len(self)):
+            hint = "" if len(self) else ' Only live controls can be commanded: set feeder.controls = "live".'
+            raise InputError(f"Positions need the shape {(batch, len(self))}, not {positions.shape}.{hint}")
+        return np.clip(self.origin + np.rint(positions) * self.increment, self.lowest, self.highest)
+
+    def commands(self, settings: Sequence[float]) -> list[str]:
+        """OpenDSS commands that put the devices at these settings."""
+        return [line for device, setting in enumerate(settings) for line in self.moving(device, setting)]
+
+    def moving(self, device: int, setting: float) -> list[str]:
+        """The commands for one device."""
+        element = quoted(self.elements[device])
+        if device < self.regulators:
+            return [f"Edit {element} wdg={self.windings[device]} tap={float(setting)!r}"]
+        states = [int(step < setting) for step in range(int(self.highest[device]))]
+        # A capacitor control reads the terminal, not the states, to learn whether its bank is on.
+        return [f"Edit {element} states={states}", f"{'Close' if setting else 'Open'} {element} 1"]
+
+
+NO_SWITCHGEAR = Switchgear((), (), *np.zeros((4, 0)))
+"""That of a circuit with frozen controls."""
+
+
+def read_switchgear(dss: Context) -> Switchgear:
+    """The devices of the circuit in this context."""
+    transformers = {name.lower() for name in dss.Transformers.AllNames()}
+    tapped = [(control.Transformer().lower(), control.TapWinding()) for control in dss.RegControls]
+    elements = [f"{'Transformer' if name in transformers else 'AutoTrans'}.{name}" for name, _ in tapped]
+    windings, ranges = tuple(winding for _, winding in tapped), []
+    for element, winding in zip(elements, windings, strict=True):
+        dss.Text.Command(f"Edit {quoted(element)} wdg={winding}")
+        dss.Circuit.SetActiveElement(element)
+        low, high, count = (float(dss.Properties.Value(name)) for name in ("mintap", "maxtap", "numtaps"))
+        ranges.append((low, high, (high - low) / max(count, 1)))
+    for name in sorted({control.Capacitor().lower() for control in dss.CapControls}):
+        dss.Capacitors.Name(name)
+        elements.append(f"Capacitor.{name}")
+        ranges.append((0, dss.Capacitors.NumSteps(), 1))
+    lowest, highest, increment = np.array(ranges, float).reshape(-1, 3).T.copy()
+    return Switchgear(
+        tuple(elements), windings, lowest, highest, increment, read_settings(dss, elements, windings)
+    )
+
+
+def read_settings(dss: Context, elements: Sequence[str], windings: Sequence[int]) -> Floats:
+    """(devices,) Where the devices of a `Switchgear` stand now."""
+    settings = []
+    for element, winding in zip(elements, windings, strict=False):
+        dss.Circuit.SetActiveElement(element)
+        settings.append(float(dss.Properties.Value("taps").strip("[] ").split(",")[winding - 1]))
+    for element in elements[len(windings) :]:
+        dss.Capacitors.Name(element.partition(".")[2])
+        settings.append(0 if dss.CktElement.IsOpen(1, 0) else sum(dss.Capacitors.States()))
+    return np.array(settings, float)
+
+
+def thresholds(dss: Context, name: str) -> tuple[float, float]:
+    """The on and off settings that a capacitor control heeds.
+
+    One that follows the power factor ignores those given before its type, and keeps 0.95 lagging and leading.
+    """
+    dss.CapControls.Name(name)
+    on, off = dss.CapControls.ONSetting(), dss.CapControls.OFFSetting()
+    if dss.CapControls.Mode() != _BY_POWER_FACTOR:
+        return on, off
+    in_order = [key.lower() for key in json.loads(dss.Element.ToJSON())]
+    heeded = in_order[in_order.index("type") :]
+    return on if "onsetting" in heeded else 0.95, off if "offsetting" in heeded else -0.95
