@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from feedergym.envs.arrays import Floats, Ints, Mask
+from feedergym.envs.arrays import Complexes, Floats, Ints, Mask
 from feedergym.envs.grid.extraction.elements import SQRT3, Elements
 from feedergym.envs.grid.network import GROUND
 
@@ -55,6 +55,7 @@ def trace_wiring(elements: Elements, load_legs: Ints) -> Conductors:
     returns[GROUND] = True
 
     ends = np.where(neutral[couplings.ends[..., :1]], couplings.ends[..., ::-1], couplings.ends)
+    returns[_centre_taps(ends, neutral, elements.phasor_v)] = True
     across_phases = ~neutral[ends[..., 1]]
     rated_v = couplings.rated_v / np.where(across_phases & ~couplings.polyphase[:, None], SQRT3, 1)
     finishes = np.where(across_phases, ends[..., 1], ends[..., 0])
@@ -128,6 +129,15 @@ def _components(size: int, edges: Ints) -> Ints:
 
 def _low_ends(pairs: Ints, volts: Floats) -> Ints:
     return pairs[volts[pairs] < _NEUTRAL_SHARE * volts[pairs[:, ::-1]]]
+
+
+def _centre_taps(ends: Ints, neutral: Mask, phasor_v: Complexes) -> Ints:
+    """The neutrals between two windings in antiphase. Their phases are judged to them, loaded or not."""
+    start, tap = np.unique(ends[neutral[ends[..., 1]] & (ends[..., 1] != GROUND)], axis=0).T
+    total_v = np.zeros(len(phasor_v), dtype=complex)
+    np.add.at(total_v, tap, phasor_v[start] - phasor_v[tap])
+    halves = np.bincount(tap)[tap] == 2
+    return tap[halves & (np.abs(total_v[tap]) < 0.5 * np.abs(phasor_v[start] - phasor_v[tap]))]
 
 
 def _zone_ratings(zone: Ints, volts: Floats, supply: Ints, supply_v: Floats) -> tuple[Floats, Floats]:

@@ -181,17 +181,26 @@ class _LineCounter(_Reader):
         super().__init__(folder)
         self._counted: dict[object, tuple[int, dict[str, str]]] = {}
         self._found: dict[object, Path] = {}
+        self._in_paths: set[str] = set()  # Only these variables can change what a file expands to.
 
     def read_file(self, path: Path) -> None:
-        variables, before = self.interpreter.variables, self._lines
-        key = os.path.normpath(path), *variables.values.items()
-        if key in self._counted:
-            lines, values = self._counted[key]
-            variables.values = dict(values)
-            self._count(lines)
+        values, lines_before = self.interpreter.variables.values, self._lines
+        before = dict(values)
+        if counted := self._counted.get(self._key(path, before)):
+            self._count(counted[0])
+            values.update(counted[1])
         else:
             super().read_file(path)
-            self._counted[key] = self._lines - before, dict(variables.values)
+            changes = dict(values.items() - before.items())
+            self._counted[self._key(path, before)] = self._lines - lines_before, changes
+
+    def _key(self, path: Path, values: dict[str, str]) -> object:
+        return os.path.normpath(path), *((name, values.get(name)) for name in self._in_paths)
+
+    def _take(self, line: str, origin: str) -> None:
+        # A variable's value may end up in a path by way of another.
+        self._in_paths.update(re.findall(r"@\w+\b(?!\s*=)", line.lower()))
+        super()._take(line, origin)
 
     def _statements(self, lines: list[str]) -> Iterator[tuple[int, str]]:
         return (each for each in lexer.statements(lines) if _MAY_LEAD_TO_A_FILE.match(each[1]))

@@ -111,6 +111,16 @@ def test_split_phase_service():
     assert named(network.buses, network.buses.secondary) == {"s"}
 
 
+def test_a_centre_tap_is_a_neutral_even_if_no_load_uses_it():
+    feeder = load(
+        "New Transformer.split phases=1 windings=3 buses=[b.2 s.1.4 s.4.2] kvs=[7.2 0.12 0.12]",
+        "New Reactor.earth phases=1 bus1=s.4 r=15 x=0",
+        "New Load.across phases=1 bus1=s.1.2 conn=delta kv=0.24 kw=3",
+    )
+    assert named(feeder.network.nodes, feeder.network.nodes.reference != GROUND) == {"s.1", "s.2"}
+    assert_healthy(feeder)
+
+
 def test_explicit_neutral():
     feeder = load(
         "New Transformer.lv buses=[b lv.1.2.3.4] conns=[delta wye] kvs=[12.47 0.48] kvas=[300 300]",
