@@ -13,12 +13,13 @@ class Variant(NamedTuple):
     changes: Callable[[Scenario], dict[str, Any]]
 
 
-def _day(_: Scenario) -> dict[str, Any]:
+def _day(scenario: Scenario) -> dict[str, Any]:
+    source = "file" if scenario.sun.source == "file" else "weather"
     return {
         "step_s": 30.0,
         "steps": 2880,
         "feeder": {"controls": "live"},
-        "sun": {"source": "weather", "hours": (0, 0), "start_s": 0.0, "ramp_s": 0.0},
+        "sun": {"source": source, "hours": (0, 0), "start_s": 0.0, "ramp_s": 0.0},
     }
 
 

@@ -1,4 +1,4 @@
-"""One cell of a benchmark, as a worker runs it: data in, the files of a record out."""
+"""Cells of a benchmark, as a worker runs them: data in, the files of records out."""
 
 import pickle
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 from feedergym.envs.errors import InputError
 from feedergym.envs.single import VoltageControlEnv
 from feedergym.experiments.records import episode_record
-from feedergym.experiments.runner import run_episode
+from feedergym.experiments.runner import run_batch, run_episode
 
 _TRACED_AGENTS = 8
 _TENSORBOARD_POINTS = 50
@@ -15,27 +15,35 @@ _kept: dict[bytes, VoltageControlEnv] = {}
 """The last cell's environment, since the next cell is likely to be in the same world."""
 
 
-def run_cell(pickled_world: bytes, pickled_job: bytes, keep_final: bool) -> episode_record.Files:
-    """Run an episode, reading and writing no file of the client's.
+def run_cells(pickled_world: bytes, pickled_job: bytes, keep_final: bool) -> list[episode_record.Files]:
+    """Run a controller's episodes, reading and writing no file of the client's. Several run as one batch.
 
     Args:
         pickled_world: The world and the engine's name.
-        pickled_job: The entrant and the record's header.
-        keep_final: Whether the record gets ``final.dss`` and ``final_voltages.csv``.
+        pickled_job: The entrant and the records' headers.
+        keep_final: Whether the records get ``final.dss`` and ``final_voltages.csv``.
     """
-    entrant, header = pickle.loads(pickled_job)
+    entrant, headers = pickle.loads(pickled_job)
     here: dict[str, Any] = {"versions": episode_record.package_versions()}
-    if unlike := episode_record.differences(header, here, "versions"):
+    if unlike := episode_record.differences(headers[0], here, "versions"):
         raise InputError(f"The worker's packages are not the client's: {'; '.join(unlike)}.")
-    header |= episode_record.provenance()
     if pickled_world not in _kept:
         release()
         world, engine = pickle.loads(pickled_world)
         _kept[pickled_world] = VoltageControlEnv(world, engine=engine)
-    env = _kept[pickled_world]
-    episode = run_episode(env, entrant, header["seed"], final_script=keep_final, traced_agents=_TRACED_AGENTS)
-    header |= entrant.files_read()
-    return episode_record.episode_files(header, env.world, episode, _TENSORBOARD_POINTS)
+    env, seeds = _kept[pickled_world], [header["seed"] for header in headers]
+    if len(seeds) > 1 and env.simulation.engine_name == "batched":
+        episodes = run_batch(env.world, entrant, seeds, keep_final, _TRACED_AGENTS)
+    else:
+        episodes = [
+            run_episode(env, entrant, seed, final_script=keep_final, traced_agents=_TRACED_AGENTS)
+            for seed in seeds
+        ]
+    added = episode_record.provenance() | entrant.files_read()
+    return [
+        episode_record.episode_files(header | added, env.world, episode, _TENSORBOARD_POINTS)
+        for header, episode in zip(headers, episodes, strict=True)
+    ]
 
 
 def release() -> None:

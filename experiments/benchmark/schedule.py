@@ -6,9 +6,10 @@ from all the cells in the folder; ``benchmark.json`` only adds their order and t
 
 import pickle
 import shutil
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
+from itertools import groupby
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -25,6 +26,8 @@ from feedergym.experiments.records.episode_record import Record, Setup
 MANIFEST = "benchmark.json"
 DELAY_FACTORS = (3, 10, 30)
 PACKET_LOSSES = (0.2, 0.5, 0.8)
+_MOST_SEEDS, _MOST_NODES = 64, 1_000_000  # In one batch.
+_Cell = tuple[Setup, Entrant, int]
 _OUTPUTS = (
     "cells",
     "results.csv",
@@ -75,7 +78,7 @@ class Schedule:
             self.stresses[name] = point
         return world
 
-    def cells(self) -> Iterator[tuple[Setup, Entrant, int]]:
+    def cells(self) -> Iterator[_Cell]:
         for name, setup in self.setups.items():
             for entrant in self.entrants:
                 if name not in self.stresses or entrant.name not in ORACLES:
@@ -185,31 +188,57 @@ def run_benchmark(
 
     wanted = list(plan.cells())
     missing = [cell for cell in wanted if not (_cell_folder(folder, *cell) / episode_record.METRICS).exists()]
-    needed = {setup.digest: setup for setup, _, _ in missing}
-    worlds = {digest: pickle.dumps((setup.world, setup.engine)) for digest, setup in needed.items()}
-    jobs = [
-        (worlds[setup.digest], pickle.dumps((entrant, setup.header(entrant, seed))), plan.keep_final)
-        for setup, entrant, seed in missing
-    ]
     progress(done := len(wanted) - len(missing), len(wanted))
     try:
-        with closing(run_jobs(episode_job.run_cell, jobs, processes, scheduler)) as results:
-            for index, result in results:
-                setup, entrant, seed = missing[index]
-                if isinstance(result, Failure):
-                    header = setup.header(entrant, seed) | {"status": "error", "failure": result.message}
-                    result = {
-                        episode_record.RECORD: atomic_files.json_text(header),
-                        episode_record.TRACEBACK: result.traceback,
-                    }
+        with closing(_results(_batches(missing), plan.keep_final, processes, scheduler)) as results:
+            for (setup, entrant, seed), files in results:
                 episode_record.write_record(
-                    _cell_folder(folder, *missing[index]), setup.inputs(entrant) | result
+                    _cell_folder(folder, setup, entrant, seed), setup.inputs(entrant) | files
                 )
                 progress(done := done + 1, len(wanted))
     finally:
         episode_job.release()
     require_same_files(read_cells(folder), plan.entrants)
     return len(missing)
+
+
+def _batches(cells: list[_Cell]) -> list[list[_Cell]]:
+    """The cells in jobs: on the batched engine, a built-in controller's seeds together."""
+    jobs = []
+    for _, same in groupby(cells, lambda cell: (cell[0].digest, cell[1].name)):
+        group = list(same)
+        setup, entrant, _ = group[0]
+        fitting = min(_MOST_SEEDS, max(_MOST_NODES // len(setup.world.network.nodes), 1))
+        size = fitting if setup.engine == "batched" and entrant.takes_batches else 1
+        jobs += [group[first : first + size] for first in range(0, len(group), size)]
+    return jobs
+
+
+def _results(
+    batches: list[list[_Cell]], keep_final: bool, processes: int | None, scheduler: str | None
+) -> Generator[tuple[_Cell, episode_record.Files], None, None]:
+    """Each cell's files as it ends. A batch that fails is run again seed by seed, to keep the rest."""
+    needed = {batch[0][0].digest: batch[0][0] for batch in batches}
+    worlds = {digest: pickle.dumps((setup.world, setup.engine)) for digest, setup in needed.items()}
+    jobs, again = [], []
+    for batch in batches:
+        setup, entrant, _ = batch[0]
+        headers = [setup.header(entrant, seed) for _, _, seed in batch]
+        jobs.append((worlds[setup.digest], pickle.dumps((entrant, headers)), keep_final))
+    with closing(run_jobs(episode_job.run_cells, jobs, processes, scheduler)) as results:
+        for index, result in results:
+            batch = batches[index]
+            if not isinstance(result, Failure):
+                yield from zip(batch, result, strict=True)
+            elif len(batch) > 1:
+                again += [[cell] for cell in batch]
+            else:
+                setup, entrant, seed = batch[0]
+                header = setup.header(entrant, seed) | {"status": "error", "failure": result.message}
+                record = atomic_files.json_text(header)
+                yield batch[0], {episode_record.RECORD: record, episode_record.TRACEBACK: result.traceback}
+    if again:
+        yield from _results(again, keep_final, processes, scheduler)
 
 
 def _cell_folder(folder: Path, setup: Setup, entrant: Entrant, seed: int) -> Path:

@@ -14,6 +14,7 @@ from feedergym.experiments.episodes.user_code import UserCode, find_user_code
 
 if TYPE_CHECKING:
     from feedergym.envs.single import VoltageControlEnv
+    from feedergym.envs.vector import VoltageControlVectorEnv
 
 ControlFunction = Callable[[Any], Any]
 """From observations, (agents, features), to actions, (agents, 2)."""
@@ -54,6 +55,19 @@ class Entrant:
 
             return Oracle(env, share="equal" if self.name == "oracle-equal" else "free")
         return make_controller(self.name, env, **self.settings)
+
+    @property
+    def takes_batches(self) -> bool:
+        """Whether its episodes can run side by side. The oracle and a user's code follow one at a time."""
+        return self.code is None and self.name not in ORACLES
+
+    def for_batch(self, env: "VoltageControlVectorEnv") -> ControlFunction:
+        """A policy that gives each episode of a batch the very actions that it would get alone."""
+        if self.trained is None:
+            return make_controller(self.name, env, **self.settings)
+        # A matrix product rounds a row by its place among the others, so each episode gets its own.
+        policies = [self.trained.controller(env.scenario) for _ in range(env.num_envs)]
+        return lambda rows: [policy(own) for policy, own in zip(policies, rows, strict=True)]
 
     def description(self) -> dict[str, Any]:
         """All that tells this controller from another, as JSON values."""

@@ -34,11 +34,13 @@ _BUFFER_STEPS = 4096
 
 
 class Recorder:
-    """Follows the one episode of a simulation. Metrics come from every step and every agent."""
+    """Follows one episode of a simulation. Metrics come from every step and every agent."""
 
-    def __init__(self, simulation: Simulation, traced_agents: int = MAX_TRACED_AGENTS) -> None:
+    def __init__(
+        self, simulation: Simulation, traced_agents: int = MAX_TRACED_AGENTS, episode: int = 0
+    ) -> None:
         scenario, agents = simulation.world.scenario, len(simulation.world.inverters)
-        self._simulation, self._tally = simulation, Tally(scenario)
+        self._simulation, self._episode, self._tally = simulation, episode, Tally(scenario)
         self._stride = -(-scenario.steps // MAX_POINTS)
         self._traced = np.linspace(0, agents - 1, min(agents, traced_agents)).round().astype(int)
         self._columns = *simulation.info_names, "reward"
@@ -47,22 +49,23 @@ class Recorder:
         self._rows = [self._buffer[:0]]
         self._setpoints = np.zeros((-(-scenario.steps // self._stride), len(self._traced), 2), np.float32)
         self._available_kw, self._delivered_kw = np.zeros((2, agents))
-        self._snapshot_pu, self._snapshot_step = simulation.voltage_pu[0].astype(np.float32), 0
+        self._snapshot_pu, self._snapshot_step = simulation.voltage_pu[episode].astype(np.float32), 0
         self._first_quarter, self._sunniest_kw = scenario.steps // 4, 0.0
 
     def note(self) -> None:
         """Take in the step that was just made."""
         simulation, fleet, row = self._simulation, self._simulation.fleet, self._buffer[self._filled]
-        row[:-1], row[-1] = simulation.summary[0], simulation.reward[0]
+        e = self._episode
+        row[:-1], row[-1] = simulation.summary[e], simulation.reward[e]
         self._filled += 1
-        if not simulation.failed[0]:
-            self._available_kw += fleet.available_kw[0]
-            self._delivered_kw += fleet.p_kw[0]
-            self._setpoints[self._solved // self._stride] = fleet.setpoints[0].take(self._traced, axis=0)
+        if not simulation.failed[e]:
+            self._available_kw += fleet.available_kw[e]
+            self._delivered_kw += fleet.p_kw[e]
+            self._setpoints[self._solved // self._stride] = fleet.setpoints[e].take(self._traced, axis=0)
             self._solved += 1
             if self._solved > self._first_quarter and row[AT["available_kw"]] >= self._sunniest_kw:
                 self._sunniest_kw, self._snapshot_step = row[AT["available_kw"]], self._solved
-                self._snapshot_pu[:] = simulation.voltage_pu[0]
+                self._snapshot_pu[:] = simulation.voltage_pu[e]
         if self._filled == len(self._buffer):
             self._flush()
 

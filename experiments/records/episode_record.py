@@ -122,6 +122,7 @@ def episode_files(header: dict[str, Any], world: World, episode: Episode, points
     settings = {"controller": controller["name"], "seed": header["seed"], "scenario": scenario.pop("name")}
     settings |= flattened(controller["settings"], "controller.") | scenario
     outcome = {"status": "diverged" if episode.failure else "ok", "failure": episode.failure}
+    outcome["ran_on"] = episode.engine
     files: Files = {
         RECORD: atomic_files.json_text(header | outcome),
         TRAJECTORY: trajectory.getvalue(),

@@ -47,9 +47,9 @@ class Repeater:
         inputs += episode_record.scenario_differences(record, setup)
         inputs += episode_record.opened_file_differences(record, entrant)
         traced = len(record.trajectory().get("agents", ()))
-        episode = run_episode(
-            setup.world, entrant, header["seed"], engine=header["engine"], traced_agents=traced
-        )
+        # A record that does not say which engine ran it is from when live controls always ran on OpenDSS.
+        engine = header.get("ran_on", "opendss" if setup.world.circuit.live_controls else header["engine"])
+        episode = run_episode(setup.world, entrant, header["seed"], engine=engine, traced_agents=traced)
         results = _changed_metrics(record.metrics or {}, episode.metrics) + _changed_course(record, episode)
         if (record.folder / episode_record.VOLTAGES).exists():
             old = (record.folder / episode_record.VOLTAGES).read_text(encoding="utf-8", errors="replace")

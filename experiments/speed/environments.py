@@ -6,8 +6,10 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from feedergym.controllers import make_controller
 from feedergym.envs.grid.opendss import context
-from feedergym.envs.scenarios.world import World
+from feedergym.envs.scenarios import load_scenario
+from feedergym.envs.scenarios.world import World, build_world
 from feedergym.experiments.speed.timing import Workload
 
 _ID = "feedergym/VoltageControl-v0"
@@ -36,9 +38,9 @@ def yardstick(world: World, solves: int, stack: ExitStack) -> Workload:
     return Workload(work, solves)
 
 
-def single(world: World, stack: ExitStack) -> Workload:
+def single(world: World, stack: ExitStack, **arguments: Any) -> Workload:
     """A whole episode of ``gym.make``'s environment, its reset included."""
-    env = stack.enter_context(gym.make(_ID, scenario=world))
+    env = stack.enter_context(gym.make(_ID, scenario=world, **arguments))
     actions = _changing_actions(env)
 
     def work() -> None:
@@ -63,6 +65,29 @@ def vector(world: World, count: int, stack: ExitStack, **arguments: Any) -> Work
     envs.reset(seed=0)
     envs.step(actions[0])
     return Workload(work, count * steps)
+
+
+def daylight(scenario: str, count: int, steps: int, stack: ExitStack) -> Workload:
+    """So many steps of a ``+day`` scenario from times between 8:00 and 15:00, replaying ``volt-var``.
+
+    The same seeds give the same episodes, so taps and capacitors move as they did under that controller. The
+    reset is not timed, since a whole day has only one.
+    """
+    world = build_world(load_scenario(scenario, steps=steps, sun={"hours": (8, 15)}))
+    envs = stack.enter_context(closing(gym.make_vec(_ID, count, scenario=world)))
+    if envs.unwrapped.engine_name != "batched":
+        raise RuntimeError(f"{scenario} does not run on the batched engine.")
+    controller, actions = make_controller("volt-var", envs), []
+    observation, _ = envs.reset(seed=0)
+    for _ in range(steps):
+        actions.append(controller(observation))
+        observation = envs.step(actions[-1])[0]
+
+    def work() -> None:
+        for action in actions:
+            envs.step(action)
+
+    return Workload(work, count * steps, lambda: envs.reset(seed=0))
 
 
 def _changing_actions(env: Any) -> Any:

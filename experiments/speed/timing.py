@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 
 class Workload(NamedTuple):
-    """`work` does `cases` power flows or environment steps each time that it is called."""
+    """`work` does `cases` power flows or environment steps each time, after an untimed `prepare`."""
 
     work: Callable[[], object]
     cases: int
+    prepare: Callable[[], object] = lambda: None
 
 
 def side_by_side(first: Workload, second: Workload) -> Workload:
@@ -31,6 +32,7 @@ def rates(workloads: dict[str, Workload], repeats: int, tick: Callable[[], None]
     seconds: dict[str, list[float]] = {name: [] for name in workloads}
     for _ in range(repeats):
         for name, workload in workloads.items():
+            workload.prepare()
             began = time.perf_counter()
             workload.work()
             seconds[name].append(time.perf_counter() - began)
