@@ -15,3 +15,7 @@ class BaseCaseError(FeederError):
 
 class PowerFlowError(RuntimeError):
     """A power flow failed where there is no episode to end, such as in a reset."""
+
+
+class ProfileWarning(UserWarning):
+    """A user's series may not be what they meant."""

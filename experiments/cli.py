@@ -2,6 +2,7 @@
 
 import errno
 import functools
+import warnings
 import io
 import sys
 from collections.abc import Callable
@@ -31,8 +32,9 @@ def _register(name: str, command: Callable[..., None]) -> None:
 
     @functools.wraps(command)
     def guarded(*args: Any, **kwargs: Any) -> None:
-        from feedergym.envs.errors import InputError, PowerFlowError
+        from feedergym.envs.errors import InputError, PowerFlowError, ProfileWarning
 
+        warnings.filterwarnings("ignore", category=ProfileWarning)  # The commands print these as notes.
         try:
             command(*args, **kwargs)
         except BrokenPipeError:

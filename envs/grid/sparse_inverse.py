@@ -7,11 +7,11 @@ recurrence gives all those on the factors' pattern at about the cost of factorin
 from functools import cached_property
 
 import numpy as np
-from numba import njit
 from scipy.sparse import csr_array, diags_array
 from scipy.sparse.linalg import splu
 
 from feedergym.envs.arrays import Complexes, Ints
+from feedergym.envs.compiled.kernels import allocating_kernel
 
 
 class SymmetricFactors:
@@ -67,7 +67,7 @@ class SymmetricFactors:
 # column i has a row k too, which the kernels find by walking down it.
 
 
-@njit(cache=True, nogil=True)
+@allocating_kernel
 def _factor(starts: Ints, rows: Ints, values: Complexes) -> None:
     """Overwrite the lower triangle with L, and the diagonal with 1 / D."""
     for column in range(len(starts) - 1):
@@ -83,7 +83,7 @@ def _factor(starts: Ints, rows: Ints, values: Complexes) -> None:
             values[a] = multiplier
 
 
-@njit(cache=True, nogil=True)
+@allocating_kernel
 def _sweep(starts: Ints, rows: Ints, values: Complexes, x: Complexes) -> None:
     for column in range(len(x)):
         for a in range(starts[column] + 1, starts[column + 1]):
@@ -94,7 +94,7 @@ def _sweep(starts: Ints, rows: Ints, values: Complexes, x: Complexes) -> None:
             x[column] -= values[a] * x[rows[a]]
 
 
-@njit(cache=True, nogil=True)
+@allocating_kernel
 def _invert(starts: Ints, rows: Ints, values: Complexes, inverse: Complexes) -> None:
     """Z = D^-1 L^-1 + (I - L^T) Z, from the last column to the first."""
     for column in range(len(starts) - 2, -1, -1):

@@ -1,6 +1,5 @@
 """``feedergym inspect``"""
 
-import shlex
 import shutil
 import textwrap
 import warnings
@@ -93,10 +92,11 @@ def _say_findings(findings: dict[str, list[str]]) -> None:
 
 def _write_scenario(path: Path, text: str, overwrite: bool) -> str:
     """Write the file unless that would lose someone's edits, and say which happened."""
+    from feedergym.envs.shell import command_line
     from feedergym.experiments.inspection.scenario_template import is_unedited
     from feedergym.experiments.records.atomic_files import write_atomically
 
     if path.exists() and not overwrite and not is_unedited(path.read_bytes()):
         return f"{path} has been edited, and is kept as it is. To replace it, pass --overwrite."
     write_atomically(path, text)
-    return f"The scenario file is {path}. Edit it, then: feedergym run {shlex.quote(str(path))}"
+    return f"The scenario file is {path}. Edit it, then: feedergym run {command_line(path)}"

@@ -27,10 +27,11 @@ def yardstick(world: World, solves: int, stack: ExitStack) -> Workload:
     solution, circuit, scale = dss.Solution, dss.to_dss_python().ActiveCircuit, world.circuit.load_scale
 
     def work() -> None:
-        for solve in range(solves):
-            solution.LoadMult(scale * (1.01 if solve % 2 else 0.99))
-            solution.Solve()
-            _ = circuit.YNodeVarray
+        with context.our_switches:  # Or else each solve would pay for setting them.
+            for solve in range(solves):
+                solution.LoadMult(scale * (1.01 if solve % 2 else 0.99))
+                solution.Solve()
+                _ = circuit.YNodeVarray
 
     work()
     if not solution.Converged():

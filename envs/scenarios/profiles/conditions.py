@@ -10,7 +10,7 @@ import numpy as np
 
 from feedergym.envs.arrays import Floats, Mask
 from feedergym.envs.compiled.bound_kernel import Bound
-from feedergym.envs.errors import InputError
+from feedergym.envs.errors import InputError, ProfileWarning
 from feedergym.envs.grid.network import Inverters, Network
 from feedergym.envs.scenarios.profiles import kernel
 from feedergym.envs.scenarios.profiles.clock import DAY_S, HOUR_S
@@ -21,10 +21,6 @@ from feedergym.envs.scenarios.profiles.sun import night_warning, sun_tables
 from feedergym.envs.scenarios.profiles.windows import SPLITS, Split, owners, possible_starts, split_starts
 
 _STREAM = 0x50F1
-
-
-class ProfileWarning(UserWarning):
-    """A user's series may not be what they meant."""
 
 
 class Profiles:

@@ -1,6 +1,5 @@
 """Evenly spaced series, from the public profiles or from a user's settings."""
 
-import hashlib
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
 from pathlib import Path
@@ -78,12 +77,12 @@ def per_unit(series: Series, base: float) -> Series:
 
 def public_values(name: str, checksums: dict[str, str]) -> Floats:
     """(files, values) of a public profile. Adds each file's SHA-256 to `checksums`."""
-    from feedergym.envs.grid.datasets import profile_paths
+    from feedergym.envs.grid.datasets import profile_paths, published_checksum
 
     rows = []
     for path in profile_paths(name):
         content = path.read_bytes()
-        checksums[path.name] = hashlib.sha256(content).hexdigest()
+        checksums[path.name] = published_checksum(content)
         rows.append(np.array(content.split(), dtype=np.float64))
     return np.array(rows)
 

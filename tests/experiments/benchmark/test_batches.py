@@ -13,7 +13,8 @@ DAYLIGHT = {"steps": 30, "sun": {"hours": (9, 14)}, "split": "test"}
 
 
 def benchmark(folder, scenario, controllers, seeds=9):
-    plan = schedule.Schedule([find_controller(name) for name in controllers], range(seeds), "test", True)
+    entrants = [find_controller(each) if isinstance(each, str) else each for each in controllers]
+    plan = schedule.Schedule(entrants, range(seeds), "test", True)
     plan.add(scenario, "batched")
     schedule.run_benchmark(folder, plan, 0)
     return {path.relative_to(folder): path for path in folder.rglob("*") if path.is_file()}
@@ -48,10 +49,12 @@ def test_a_batch_leaves_the_records_of_single_runs(name, tmp_path, monkeypatch, 
 
 
 def test_episodes_that_diverge_end_as_they_do_alone(project, monkeypatch, batches):
-    scenario = load_scenario("weak.toml", split="test", sensing={"noise_pu": 0.02})
-    together = benchmark(project / "together", scenario, ["as-printed", "mine:steady"])
+    """Noisy readings make a law with far too high a gain absorb more than the line carries."""
+    scenario = load_scenario("weak.toml", split="test", sensing={"noise_pu": 0.03})
+    as_printed = find_controller("as-printed", {"q_gain": 40.0})
+    together = benchmark(project / "together", scenario, [as_printed, "mine:steady"])
     monkeypatch.setattr(schedule, "_MOST_SEEDS", 1)
-    assert_same_records(together, benchmark(project / "alone", scenario, ["as-printed", "mine:steady"]))
+    assert_same_records(together, benchmark(project / "alone", scenario, [as_printed, "mine:steady"]))
     assert batches == [9]
     metrics = [json.loads(path.read_text()) for name, path in together.items() if name.name == "metrics.json"]
     assert len({each["solved_steps"] for each in metrics if each["power_flow_failed"]}) > 1
