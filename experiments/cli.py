@@ -2,9 +2,9 @@
 
 import errno
 import functools
-import warnings
 import io
 import sys
+import warnings
 from collections.abc import Callable
 from typing import Annotated, Any
 

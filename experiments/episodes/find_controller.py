@@ -4,6 +4,7 @@ import hashlib
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 from feedergym.baselines.learned import POLICY_FILE, SHIPPED, Policy, load_policy
@@ -66,7 +67,8 @@ class Entrant:
         if self.trained is None:
             return make_controller(self.name, env, **self.settings)
         # A matrix product rounds a row by its place among the others, so each episode gets its own.
-        policies = [self.trained.controller(env.scenario) for _ in range(env.num_envs)]
+        one = SimpleNamespace(scenario=env.scenario, world=env.world, features=env.features)
+        policies = [self.trained.controller(one) for _ in range(env.num_envs)]
         return lambda rows: [policy(own) for policy, own in zip(policies, rows, strict=True)]
 
     def description(self) -> dict[str, Any]:
