@@ -76,7 +76,7 @@ def daylight(scenario: str, count: int, steps: int, stack: ExitStack) -> Workloa
     """
     world = build_world(load_scenario(scenario, steps=steps, sun={"hours": (8, 15)}))
     envs = stack.enter_context(closing(gym.make_vec(_ID, count, scenario=world)))
-    if envs.unwrapped.engine_name != "batched":
+    if getattr(envs.unwrapped, "engine_name", None) != "batched":
         raise RuntimeError(f"{scenario} does not run on the batched engine.")
     controller, actions = make_controller("volt-var", envs), []
     observation, _ = envs.reset(seed=0)
