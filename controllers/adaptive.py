@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from feedergym.controllers.capability import is_capped, reactive_caps
 from feedergym.controllers.view import View
 from feedergym.envs.arrays import Floats
 from feedergym.envs.errors import InputError
@@ -119,7 +120,9 @@ class Adaptive:
         cancel = np.clip(2 + high / self.zone_pu, 0, 1) * pull_high * np.minimum(far.dv_dp / far.dv_dq, 2)
         reactive = view.reactive_power - np.clip(view.reactive_power, -leak, leak)
         reactive += self.q_gain * (inject - absorb) - self.anticipation * cancel * (real - view.real_power)
-        return reactive / np.sqrt(np.maximum(1 - real**2, 1e-4)), 1 - real / coming
+        cap = np.where(reactive > 0, *reactive_caps(view))
+        most = np.minimum(np.sqrt(np.maximum(1 - real**2, 1e-4)), np.where(cap > 0, cap, np.inf))
+        return reactive / most, 1 - real / coming
 
     def _absorption(self, peak: _Peak) -> Floats:
         fall = np.maximum(np.minimum(peak.balance, peak.excess + self.zone_pu), 0)
@@ -129,7 +132,8 @@ class Adaptive:
         spare_pu = (view.reactive_limit + view.reactive_power) * peak.dv_dq * peak.pull_q
         excess = peak.excess - np.minimum(peak.balance, spare_pu)
         # At the rating, each kW also takes kvar away, and steeply.
-        displaced = (spare_pu < peak.balance) * view.real_power / np.maximum(view.reactive_limit, 0.1)
+        at_rating = (spare_pu < peak.balance) & ~is_capped(view)
+        displaced = at_rating * view.real_power / np.maximum(view.reactive_limit, 0.1)
         speed = self.p_gain * np.where(excess > 0, peak.pull_p, self.release) / peak.delay
         return -speed * excess / (peak.dv_dp + displaced * peak.dv_dq)
 

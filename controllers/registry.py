@@ -2,8 +2,9 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -60,13 +61,20 @@ class Controller(Remembering):
         return dict(vars(self.law))
 
     def __call__(self, observation: Any) -> Any:
-        return act_on(observation, self._actions, self.setting)
+        setting, rated = self.setting, self.setting.rated_power
+        if (
+            isinstance(observation, dict)
+            and isinstance(rated, Mapping)
+            and observation.keys() <= rated.keys()
+        ):
+            setting = dataclasses.replace(setting, rated_power={name: rated[name] for name in observation})
+        return act_on(observation, partial(self._actions, setting), setting)
 
     def following(self, env: Any) -> Self:
         return dataclasses.replace(self, memory=Memory(env)) if hasattr(self.law, "initial_memory") else self
 
-    def _actions(self, rows: Floats32) -> Floats32:
-        view = View(rows, self.setting)
+    def _actions(self, setting: Setting, rows: Floats32) -> Floats32:
+        view = View(rows, setting)
         if self.memory is None:
             utilisation, curtailment = self.law(view)
         else:
@@ -115,12 +123,22 @@ def make_controller(name: str, env: Any, **settings: Any) -> Controller:
 
 
 def setting_of(env: Any) -> Setting:
-    """The step length, limits and features of an environment, or of a scenario."""
+    """The step length, limits, features and nameplates of an environment, or of a scenario."""
     scenario = _of_first_copy(env, "scenario") or env
     if not hasattr(scenario, "limits"):
         raise InputError(f"A controller needs the feedergym environment that it will act in, not {env!r}.")
     features = _of_first_copy(env, "features") or FEATURES
-    return Setting(scenario.step_s, scenario.limits.v_min_pu, scenario.limits.v_max_pu, features)
+    limits, world = scenario.limits, _of_first_copy(env, "world") or env
+    return Setting(scenario.step_s, limits.v_min_pu, limits.v_max_pu, features, _rated_power(scenario, world))
+
+
+def _rated_power(scenario: Any, world: Any) -> float | dict[str, float]:
+    """Rounded as a row's powers are. A scenario alone has no inverters yet, and gives its `oversize`."""
+    if not hasattr(world, "inverters"):
+        return float(np.float32(min(1 / scenario.solar.oversize, 1)))
+    inverters = world.inverters
+    shares = np.minimum(inverters.peak_kw / inverters.rating_kva, 1).astype(np.float32).tolist()
+    return shares[0] if len(set(shares)) == 1 else dict(zip(inverters.names, shares, strict=True))
 
 
 def _of_first_copy(env: Any, name: str) -> Any:

@@ -1,5 +1,7 @@
 """An observation, read by name and in physical units."""
 
+import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -17,12 +19,17 @@ class MissingFeature(InputError, AttributeError):
 
 @dataclass(frozen=True)
 class Setting:
-    """All that a controller is told besides its observations: the step length, the limits and the columns."""
+    """All that a controller is told besides its observations: the step length, the limits and the columns.
+
+    Attributes:
+        rated_power: From the nameplates, an inverter's rated kW over its kVA: one number, or by agent.
+    """
 
     step_s: float
     v_min_pu: float
     v_max_pu: float
     features: tuple[Feature, ...] = field(default=FEATURES, repr=False)
+    rated_power: float | Mapping[str, float] = field(default=1.0, repr=False, hash=False)
 
     def column(self, name: str) -> int:
         """Where a feature is in a row."""
@@ -44,6 +51,21 @@ class View:
     def __init__(self, observation: Floats32, setting: Setting) -> None:
         self._rows, self._setting = observation, setting
         self.step_s, self.v_min_pu, self.v_max_pu = setting.step_s, setting.v_min_pu, setting.v_max_pu
+
+    def rated_power(self) -> Floats:
+        """Each row's `Setting.rated_power`. No feature has it, so rows must be in the agents' order."""
+        rated, shape = self._setting.rated_power, self._rows.shape[:-1]
+        if not isinstance(rated, Mapping):
+            return np.full(shape, rated)
+        values = np.array(list(rated.values()))
+        if shape and shape[-1] % len(values) == 0:
+            return np.resize(values, shape)
+        warnings.warn(
+            "The inverters differ in rated kW over kVA, and these rows do not say whose they are, so the "
+            "mean is used. Give the controller all the agents' rows, or a dict of rows by name.",
+            stacklevel=2,
+        )
+        return np.full(shape, values.mean())
 
     def __getattr__(self, name: str) -> Floats:
         if name.startswith("_"):  # Such as what pickle asks of an instance that is still empty.

@@ -45,7 +45,7 @@ FEATURES: tuple[Feature, ...] = (
     Feature("available_change", "rating", -1, 1, "change of the available power in the last step"),
     Feature("real_power", "rating", 0, 1, "real power delivered"),
     Feature("reactive_power", "rating", -1, 1, "reactive power delivered; negative absorbs"),
-    Feature("reactive_limit", "rating", 0, 1, "the most reactive power at the present real power"),
+    Feature("reactive_limit", "rating", 0, 1, "the most reactive power now, in the direction in use"),
     Feature("reactive_utilisation", "share", -1, 1, "the action's first number, as applied"),
     Feature("curtailment", "share", 0, 1, "the action's second number, as applied"),
     _voltage("neighbour_voltage", "mean terminal voltage that neighbours in the cluster last reported"),

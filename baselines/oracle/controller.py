@@ -1,6 +1,6 @@
 """The least curtailment that keeps every monitored node within limits, found with full knowledge."""
 
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, cast
 
 import numpy as np
 
@@ -8,6 +8,8 @@ from feedergym.baselines.oracle.flow import Flow
 from feedergym.baselines.oracle.program import Capability
 from feedergym.baselines.oracle.search import Point, Search
 from feedergym.envs.arrays import Floats, Floats32, Mask
+from feedergym.envs.devices.pv import PV
+from feedergym.envs.devices.pv_limits import FleetLimits
 from feedergym.envs.errors import InputError
 from feedergym.envs.scenarios.profiles import Conditions
 from feedergym.envs.scenarios.world import World
@@ -51,7 +53,7 @@ def optimum(world: World, load_scale: Floats | float, available_kw: Floats, shar
 
     Args:
         load_scale: Multiplies the model's loads: one number, or one a load.
-        available_kw: (inverters,) The power that the sun allows; what exceeds a rating is clipped.
+        available_kw: (inverters,) What the arrays give, before the inverters' ratings and limits.
         share: ``"free"``, or ``"equal"`` for one curtailment share throughout. Each Q is free in both.
 
     Raises:
@@ -60,7 +62,8 @@ def optimum(world: World, load_scale: Floats | float, available_kw: Floats, shar
     _require_share(share)
     count = len(world.inverters)
     load_scale = _checked("load_scale", load_scale, len(world.network.loads))
-    fleet = _fleet(world, _checked("available_kw", available_kw, count), share, np.zeros(count, bool))
+    array_kw = _checked("available_kw", available_kw, count)
+    fleet = _fleet(world, array_kw, share, np.zeros(count, bool), FleetLimits.of(world.inverters))
     flow = Flow(world)
     try:
         flow.prepare(load_scale, world.network.nodes.phasor_v)
@@ -117,7 +120,8 @@ class Oracle:
 
         time_s = (step + 1) * world.scenario.step_s
         load_scale, sun_pu = self._conditions.sample(np.array([time_s]), _ONE)
-        fleet = _fleet(world, sun_pu[0] * world.inverters.peak_kw, self.share, _stuck(world, time_s))
+        pv, array_kw = cast(PV, simulation.devices[PV.kind]), sun_pu[0] * world.inverters.peak_kw
+        fleet = _fleet(world, array_kw, self.share, _stuck(world, time_s), pv.limits, pv.running[0])
         if self._flow.move_controls(simulation.engine.control_commands(0)):
             self._search.derivatives = None
         # From the environment's own voltages, the power flow takes the very path that its next step will.
@@ -156,10 +160,23 @@ def _stuck(world: World, time_s: float) -> Mask:
     return stuck
 
 
-def _fleet(world: World, available_kw: Floats, share: Share, stuck: Mask) -> Capability:
-    rating = world.inverters.rating_kva
+def _fleet(
+    world: World,
+    array_kw: Floats,
+    share: Share,
+    stuck: Mask,
+    limits: FleetLimits | None,
+    ran: Mask | bool = True,
+) -> Capability:
+    rating, available_kw, reactive = world.inverters.rating_kva, array_kw, None
+    if limits is not None:
+        running = limits.running(array_kw, ran)
+        available_kw, reactive = (
+            limits.available_kw(array_kw, running),
+            limits.reactive_kvar(running).over(rating),
+        )
     group: Any = np.arange(len(rating)) if share == "free" else np.where(stuck, np.cumsum(stuck), 0)
-    return Capability(np.minimum(available_kw / rating, 1.0), rating / rating.sum(), group, stuck)
+    return Capability(np.minimum(available_kw / rating, 1.0), rating / rating.sum(), group, stuck, reactive)
 
 
 def _report(world: World, fleet: Capability, point: Point) -> Optimum:

@@ -6,6 +6,7 @@ import highspy
 import numpy as np
 
 from feedergym.envs.arrays import Complexes, Floats, Ints, Mask
+from feedergym.envs.devices.pv_limits import ReactiveLimits
 
 VIOLATION_COST = 1e4
 """The cost of 1 pu outside the limits, where curtailing everything costs 1."""
@@ -33,12 +34,14 @@ class Capability(NamedTuple):
         weight: Each one's part of the fleet's rating.
         group: Inverters of a group curtail the same share.
         stuck: Which ones keep their set-points.
+        reactive: What bounds Q besides the rating, over the rating.
     """
 
     available_pu: Floats
     weight: Floats
     group: Ints
     stuck: Mask
+    reactive: ReactiveLimits | None = None
 
     @property
     def sun_share(self) -> Floats:
@@ -49,7 +52,12 @@ class Capability(NamedTuple):
     def power_pu(self, action: Floats) -> Complexes:
         """P + jQ over rating, for (inverters, 2) utilisation and curtailment."""
         p = self.available_pu * (1 - action[:, 1])
-        return p + 1j * action[:, 0] * np.sqrt(1 - p * p)
+        return p + 1j * action[:, 0] * self.reactive_limit_pu(p, action[:, 0])
+
+    def reactive_limit_pu(self, p: Floats, direction: Floats) -> Floats:
+        """The most Q at this P: delivered where `direction` is above 0, and else absorbed."""
+        circle = np.sqrt(1 - p * p)
+        return circle if self.reactive is None else np.minimum(circle, self.reactive.ceiling(p, direction))
 
     def cost(self, action: Floats) -> float:
         """The curtailed share of the available power, plus the tie-break."""
@@ -62,7 +70,8 @@ class Program:
 
     The variables are each group's curtailment, each inverter's delivered and absorbed Q, and the worst high
     and low violations. The rating's circle is replaced by chords, so every answer lies inside it. The
-    chords meet at the present curtailment, and close in on the circle as the radius shrinks.
+    chords meet at the present curtailment, and close in on the circle as the radius shrinks. Any lower
+    limits on Q are bounds and straight lines.
     """
 
     def __init__(self) -> None:
@@ -85,6 +94,10 @@ class Program:
         lower[group], upper[group] = corners[0], corners[-1]
         lower[groups:-2] = np.maximum(np.concatenate([q - reach, -q - reach]), 0)
         upper[groups:-2] = np.maximum(np.concatenate([q + reach, -q + reach]), 0)
+        if fleet.reactive is not None:
+            able = available * (1 - action[:, 1]) >= fleet.reactive.no_vars_below
+            caps = np.concatenate([fleet.reactive.inject * able, fleet.reactive.absorb * able])
+            upper[groups:-2] = np.maximum(np.minimum(upper[groups:-2], caps), lower[groups:-2])
         reactive = REACTIVE_COST * fleet.weight
         # At night curtailment is free, and must still lose the tie.
         curtailed = np.bincount(group, fleet.sun_share + 1e-3 * reactive)
@@ -104,7 +117,19 @@ class Program:
         columns = np.column_stack([group[owner], groups + owner, groups + count + owner])
         values = np.column_stack([-along_p, along_q, along_q])
         self._add_rows(-1 - np.flatnonzero(needed), columns, values, np.cos(half) - along_p)
-        self._chords, self._at_centre = len(owner), np.zeros(0)
+        if fleet.reactive is not None:
+            self._add_ramps(fleet.reactive, -1 - needed.size)
+        self._first_voltage_row, self._at_centre = len(self._keys), np.zeros(0)
+
+    def _add_ramps(self, limits: ReactiveLimits, first_key: int) -> None:
+        """Hold Q in proportion to P, where the limit on it shrinks at low power."""
+        fleet, count = self._fleet, len(self._q)
+        owner = np.flatnonzero((limits.full_vars_from > 0) & ~fleet.stuck)
+        for side, cap in enumerate((limits.inject, limits.absorb)):
+            uncurtailed = cap[owner] / limits.full_vars_from[owner] * fleet.available_pu[owner]
+            columns = np.column_stack([fleet.group[owner], self._groups + side * count + owner])
+            values = np.column_stack([uncurtailed, np.ones(len(owner))])
+            self._add_rows(first_key - side * count - owner, columns, values, uncurtailed)
 
     def add_voltages(self, keys: Ints, gradients: Floats, side: Ints) -> None:
         """Hold more voltages to their limits.
@@ -126,7 +151,7 @@ class Program:
     def solve(self, room_pu: Floats) -> Floats | None:
         """The best action if each voltage may move this far towards its limit. None if HiGHS fails."""
         highs, fleet, groups, count = self._highs, self._fleet, self._groups, len(self._q)
-        rows = np.arange(self._chords, len(self._keys), dtype=np.int32)
+        rows = np.arange(self._first_voltage_row, len(self._keys), dtype=np.int32)
         highs.changeRowsBounds(
             len(rows), rows, np.full(len(rows), -np.inf), _MILLI * (room_pu + self._at_centre)
         )
@@ -142,8 +167,8 @@ class Program:
                 return None
         x = np.array(highs.getSolution().col_value)
         share = np.clip(x[fleet.group], 0, 1)
-        limit = np.sqrt(1 - (fleet.available_pu * (1 - share)) ** 2)
-        utilisation = (x[groups : groups + count] - x[groups + count : -2]) / np.maximum(limit, 1e-9)
+        q = x[groups : groups + count] - x[groups + count : -2]
+        utilisation = q / np.maximum(fleet.reactive_limit_pu(fleet.available_pu * (1 - share), q), 1e-9)
         return np.where(fleet.stuck[:, None], self._action, np.column_stack([utilisation.clip(-1, 1), share]))
 
     def _run(self) -> bool:

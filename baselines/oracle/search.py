@@ -61,11 +61,21 @@ class Search:
         point = self._first_point(start, idle)
         if point.violation_pu or (point.action != idle).any():
             point = self._descend(point, tolerance)
+        if point.violation_pu and fleet.reactive is not None and fleet.reactive.no_vars_below.any():
+            point = self._from_below(point, idle, tolerance)
         if (point.action != idle).any() and self._may_idle(point, idle):
             resting = self._evaluate(idle)
             if resting is not None and resting.merit <= point.merit:
                 return resting
         return point
+
+    def _from_below(self, point: Point, idle: Floats, tolerance: float) -> Point:
+        """Search from full curtailment too. From above, a search stops where curtailing would lose all Q."""
+        dark = self._evaluate(np.where(self._fleet.stuck[:, None], idle, [0.0, 1.0]))
+        if dark is None:
+            return point
+        self._radius = _WIDEST_RADIUS
+        return min(point, self._descend(dark, tolerance), key=lambda each: each.merit)
 
     def _first_point(self, start: Floats, idle: Floats) -> Point:
         curtailing = ~self._fleet.stuck[:, None] * np.array([0.0, 1.0])

@@ -7,12 +7,13 @@ the cost's step at each limit is rounded off, so that coming near a limit alread
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from numba import njit
 
 from feedergym.envs.arrays import Floats, Floats32, Ints
+from feedergym.envs.devices.pv import PV
 from feedergym.envs.errors import InputError
 from feedergym.envs.scenarios.world import World
 from feedergym.envs.simulation import Simulation
@@ -100,9 +101,19 @@ class Credit:
         choices = np.stack([otherwise, wanted], axis=2).astype(float)
         _credit(
             self._costs, simulation.voltage_pu, fleet.available_kw, fleet.p_kw, fleet.q_kvar,
-            np.ascontiguousarray(before, dtype=float), choices, credit,
+            np.ascontiguousarray(before, dtype=float), choices, _ceilings_pu(simulation, choices), credit,
         )  # fmt: skip
         return np.where(fleet.stuck, 0.0, credit * self._weight)
+
+
+def _ceilings_pu(simulation: Simulation, choices: Floats) -> Floats:
+    """(choices, batch, agents) What limits Q besides the rating, over the rating."""
+    pv, (utilisation, curtailment) = cast(PV, simulation.devices[PV.kind]), choices.transpose(3, 2, 0, 1)
+    if pv.limits is None:
+        return np.full(utilisation.shape, np.inf)
+    p_kw = simulation.fleet.available_kw * (1 - curtailment.clip(0, 1))
+    ceiling_kvar = pv.limits.reactive_kvar(pv.running).ceiling(p_kw, utilisation)
+    return np.ascontiguousarray(ceiling_kvar / simulation.world.inverters.rating_kva)
 
 
 @njit(cache=True, nogil=True)
@@ -126,6 +137,7 @@ def _credit(
     q_kvar: Floats,
     before: Floats,
     choices: Floats,
+    ceilings_pu: Floats,
     credit: Floats,
 ) -> None:
     agents, nodes, dv_dp, dv_dq = p_kw.shape[1], costs.nodes, costs.dv_dp, costs.dv_dq
@@ -137,7 +149,7 @@ def _credit(
                 utilisation, curtailment = choices[e, a, choice, 0], choices[e, a, choice, 1]
                 available = available_kw[e, a] / costs.rating_kva[a]
                 power = available * (1 - curtailment)
-                limit = math.sqrt(max(1 - power * power, 0.0))
+                limit = min(math.sqrt(max(1 - power * power, 0.0)), ceilings_pu[choice, e, a])
                 dp[a] = power - p_kw[e, a] / costs.rating_kva[a]
                 dq[a] = utilisation * limit - q_kvar[e, a] / costs.rating_kva[a]
                 beyond = max(abs(utilisation) - 1, 0.0) ** 2 + max(abs(curtailment - 0.5) - 0.5, 0.0) ** 2

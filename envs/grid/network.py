@@ -1,6 +1,9 @@
 """A feeder as plain arrays, which is all that code outside this folder sees of it."""
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -38,14 +41,45 @@ class Ports:
         return Ports(self.bus[indices], self.legs[indices], self.positive[indices], self.negative[indices])
 
 
+class InverterLimits(NamedTuple):
+    """What a model states about a PV system besides its rating. The defaults limit nothing.
+
+    Attributes:
+        max_kw: The most real power that it delivers.
+        cut_in_kw, cut_out_kw: It starts when the array gives the first, and stops below the second.
+        efficiency: Points of its efficiency against the array's power over the rating.
+        inject_kvar, absorb_kvar: The most reactive power that it delivers, and that it absorbs.
+        no_vars_below_kw: Below this real power it has no reactive power.
+        full_vars_from_kw: Below this real power, both reactive limits shrink in proportion to it.
+        vars_need_power: Whether it has no reactive power while it has cut out.
+    """
+
+    max_kw: float = math.inf
+    cut_in_kw: float = 0.0
+    cut_out_kw: float = 0.0
+    efficiency: tuple[tuple[float, float], ...] = ()
+    inject_kvar: float = math.inf
+    absorb_kvar: float = math.inf
+    no_vars_below_kw: float = 0.0
+    full_vars_from_kw: float = 0.0
+    vars_need_power: bool = False
+
+
 @dataclass(frozen=True)
 class Inverters:
-    """Solar inverters: names, ports, apparent-power ratings and the arrays' output in full sun."""
+    """Solar inverters: names, ports, apparent-power ratings and the arrays' output in full sun.
+
+    Attributes:
+        limits: By name, of those that have any besides their rating.
+        unused_properties: By name, what the model sets on its own PV systems that has no effect here.
+    """
 
     names: tuple[str, ...]
     ports: Ports
     rating_kva: Floats
     peak_kw: Floats
+    limits: Mapping[str, InverterLimits] | None = None
+    unused_properties: Mapping[str, tuple[str, ...]] | None = None
 
     def __len__(self) -> int:
         return len(self.names)

@@ -19,6 +19,8 @@ def placement_of(solar: Solar, network: Network) -> str:
     """`Solar.placement` with ``auto`` decided."""
     if solar.placement != "auto":
         return solar.placement
+    if solar.generators:
+        return "existing"
     return "sites" if solar.sites else "existing" if rated(network.pv).any() else "random"
 
 
@@ -149,6 +151,7 @@ def _joined(parts: list[Inverters]) -> Inverters:
         ),
         np.concatenate([part.rating_kva for part in parts]),
         np.concatenate([part.peak_kw for part in parts]),
+        {name: limits for part in parts for name, limits in (part.limits or {}).items()},
     )
 
 
@@ -160,9 +163,11 @@ def _usable(inverters: Inverters, network: Network) -> Inverters:
     kept = np.flatnonzero(_energised(network, inverters.ports) & rated(inverters))
     if not len(kept):
         raise InputError('No PV system is energised and rated above zero. Set solar.placement = "random".')
+    kept_names, limits = tuple(inverters.names[k] for k in kept), inverters.limits or {}
     return Inverters(
-        tuple(inverters.names[k] for k in kept),
+        kept_names,
         inverters.ports.take(kept),
         inverters.rating_kva[kept],
         inverters.peak_kw[kept],
+        {name: limits[name] for name in kept_names if name in limits},
     )

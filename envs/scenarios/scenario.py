@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from feedergym.envs.comms.settings import Communication, Period, Sensing
 from feedergym.envs.errors import InputError
@@ -68,6 +68,25 @@ class Solar(Settings):
     oversize: float = Field(default=1.1, gt=0, le=10)
     """Inverter rating over peak power."""
     seed: int = Field(default=0, ge=0)
+    generators: tuple[str, ...] | None = None
+    """Generators of the model that are solar plants, and so count among its own PV systems, with their kW as
+    the peak. ``*`` in a name stands for any characters."""
+
+    @model_validator(mode="after")
+    def _generators_are_agents(self) -> Self:
+        if self.generators and self.placement not in ("auto", "existing"):
+            raise ValueError(f'`generators` need placement "existing" or "auto", not "{self.placement}"')
+        return self
+
+    @model_serializer(mode="wrap")
+    def _generators_if_set(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """A training run is recognised by its scenario's dump, and stored ones lack this key."""
+        return {key: value for key, value in dump(self).items() if key != "generators" or value is not None}
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """A pickle of release 0.1.0 has no `generators`."""
+        super().__setstate__(state)
+        vars(self).setdefault("generators", None)
 
 
 class Limits(Settings):
@@ -76,7 +95,8 @@ class Limits(Settings):
     v_min_pu: float = Field(default=0.95, ge=0.5)
     v_max_pu: float = Field(default=1.05, le=1.5)
     monitored: Literal["all", "customers"] = "all"
-    """Every energised node past the substation, or only those at buses with a load."""
+    """Every energised node past the substation, or only those at buses with a load. With either, the
+    agents' own terminals."""
     excluded_buses: tuple[str, ...] = ()
     excuse_base_case: bool = False
     """Stations report a node that violates without PV as inside the limit, until PV makes it worse.

@@ -13,15 +13,17 @@ from feedergym.envs.errors import InputError
 from feedergym.envs.grid import datasets
 from feedergym.envs.grid.engine import Circuit
 from feedergym.envs.grid.extraction.feeder import SettledFeeder, load_feeder
-from feedergym.envs.grid.network import Inverters, Network
+from feedergym.envs.grid.extraction.generators import with_generators_as_pv
+from feedergym.envs.grid.network import GROUND, Inverters, Network
 from feedergym.envs.grid.parsing import size_estimate
 from feedergym.envs.grid.parsing.reader import parse_commands, read_script
 from feedergym.envs.grid.script import Script
 from feedergym.envs.grid.sensitivity import Sensitivity
 from feedergym.envs.grid.synthetic.generator import generate
 from feedergym.envs.grid.synthetic.metro import generate_metro
-from feedergym.envs.scenarios.placement import place_inverters, placement_of, rated
+from feedergym.envs.scenarios.placement import place_inverters
 from feedergym.envs.scenarios.profiles import Profiles
+from feedergym.envs.scenarios.pv_notes import pv_notes
 from feedergym.envs.scenarios.scenario import Feeder, Limits, Scenario, check_delays
 from feedergym.envs.size_limits import (
     MAX_AGENTS,
@@ -94,10 +96,13 @@ def build_world(scenario: Scenario, environments: int = 1) -> World:
     require_batch(environments, _LEAST_METRO_NODES * (scenario.feeder.metro_scale or 0))
     script = feeder_script(scenario.feeder)
     _require_small(script, scenario, environments)
+    if scenario.solar.generators:
+        script = with_generators_as_pv(script, scenario.solar.generators, scenario.solar.oversize)
     feeder, sensitivity = _solve(_Source(script), scenario.demand.scale, _shape_hours(scenario))
     network = feeder.network
-    monitored = _monitored(network, scenario.limits)
-    inverters = place_inverters(scenario.solar, network, sensitivity, feeder.voltage_pu, monitored)
+    chosen = _chosen_nodes(network, limits)
+    inverters = place_inverters(scenario.solar, network, sensitivity, feeder.voltage_pu, chosen)
+    monitored = _monitored(network, limits, chosen, inverters)
     require_within("agents", len(inverters), MAX_AGENTS, "Lower solar.count.")
     live = scenario.feeder.controls == "live" and any(map(network.element_counts.get, _CONTROLS))
     circuit = Circuit(feeder.script, network, inverters, live, scenario.step_s, feeder.load_scale)
@@ -124,7 +129,7 @@ def build_world(scenario: Scenario, environments: int = 1) -> World:
         profiles=profiles,
         faulty=indices_of(faulty, inverters.names, "inverter", "faults"),
         notes=feeder.script.notes
-        + _pv_notes(scenario, network, inverters)
+        + pv_notes(scenario, script, network, inverters)
         + _time_notes(scenario, network)
         + profiles.notes,
     )
@@ -189,26 +194,30 @@ def _excess_pu(voltage_pu: Floats, limits: Limits) -> Floats:
     return np.column_stack([voltage_pu - limits.v_max_pu, limits.v_min_pu - voltage_pu])
 
 
-def _monitored(network: Network, limits: Limits) -> Mask:
+def _kept_nodes(network: Network, limits: Limits) -> Mask:
+    excluded = indices_of(limits.excluded_buses, network.buses.names, "bus", "limits.excluded_buses")
+    return network.nodes.live & ~np.isin(network.nodes.bus, excluded)
+
+
+def _chosen_nodes(network: Network, limits: Limits) -> Mask:
+    """The nodes that are monitored wherever the agents are."""
     buses = ~network.buses.substation
     if limits.monitored == "customers":
         buses = buses & np.isin(np.arange(len(buses)), network.loads.ports.bus)
-    buses[indices_of(limits.excluded_buses, network.buses.names, "bus", "limits.excluded_buses")] = False
-    monitored = network.nodes.live & buses[network.nodes.bus]
+    return _kept_nodes(network, limits) & buses[network.nodes.bus]
+
+
+def _monitored(network: Network, limits: Limits, chosen: Mask, inverters: Inverters) -> Mask:
+    """Those nodes and the agents' terminals, unless the user has excluded their bus by name."""
+    terminals = np.append(inverters.ports.positive, inverters.ports.negative)
+    monitored = chosen.copy()
+    monitored[terminals[terminals != GROUND]] = True
+    monitored &= _kept_nodes(network, limits)
     if not monitored.any():
         raise InputError(
             "No node is monitored. The feeder needs energised buses past its substation that [limits] keeps."
         )
     return monitored
-
-
-def _pv_notes(scenario: Scenario, network: Network, inverters: Inverters) -> tuple[str, ...]:
-    unused = sorted(set(network.pv.names) - set(inverters.names))
-    if not unused:
-        return ()
-    existing = placement_of(scenario.solar, network) == "existing" or not rated(network.pv).any()
-    reason = "they have no rating" if existing else 'solar.placement is not "existing"'
-    return (f"{len(unused)} of the model's PV systems, such as {unused[0]}, are left out: {reason}.",)
 
 
 def _time_notes(scenario: Scenario, network: Network) -> tuple[str, ...]:

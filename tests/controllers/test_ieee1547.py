@@ -3,6 +3,7 @@ import pytest
 from opendssdirect import dss as opendss
 
 from feedergym.controllers import make_controller
+from feedergym.envs import parallel_env
 from feedergym.envs.errors import InputError
 from feedergym.envs.features import COLUMN, FEATURES
 from feedergym.envs.scenarios import load_scenario
@@ -42,7 +43,7 @@ def run(env, name, steps):
 
 def open_loop(name, voltage_pu, step_s, sun):
     """P + jQ after each step of an inverter whose voltage nothing moves."""
-    controller = make_controller(name, load_scenario("suburb", step_s=step_s))
+    controller = make_controller(name, load_scenario("suburb", step_s=step_s, solar={"oversize": 1}))
     row, action, powers = np.zeros(len(FEATURES), np.float32), (0.0, 0.0), []
     for before, available in zip([sun[0], *sun], sun, strict=False):
         p = available * (1 - float(action[1]))
@@ -97,34 +98,62 @@ def test_rising_sun_is_not_curtailed_and_does_not_drag_q():
     assert power[-1].imag == pytest.approx(-0.22, abs=1e-4)
 
 
+NAMEPLATES = {
+    "equal": [(1500, 1500, 1500)] * 3,
+    "oversized": [(1500, 1650, 1650)] * 3,
+    "each its own": [(1500, 1600, 1600), (1200, 2000, 2000), (1700, 2100, 2100)],
+    "little reactive power": [(1500, 1500, 200), (1500, 1650, 0), (1500, 1650, 300)],
+}
+
+
+@pytest.mark.parametrize("nameplates", NAMEPLATES.values(), ids=NAMEPLATES)
 @pytest.mark.parametrize(
     ("name", "mode"), [("volt-var", "mode=VOLTVAR"), ("volt-var-watt", "CombiMode=VV_VW")]
 )
-def test_the_steady_state_is_that_of_opendss_invcontrol(tmp_path, name, mode):
-    voltage_pu, power = (each[-1] for each in run(weak_feeder(tmp_path), name, 120))
-    dss = opendss.NewContext()
-    dss.Text.Commands(FEEDER.format(km=4))
-    for bus in "abc":
-        dss.Text.Command(
-            f"New PVSystem.{bus} bus1={bus} kV=12.47 kVA=1500 Pmpp=1500 irradiance=1 kvarMax=660 "
-            "kvarMaxAbs=660 WattPriority=no vminpu=0.7 vmaxpu=1.3 %cutin=0 %cutout=0"
-        )
-    dss.Text.Commands(
-        f"""New XYCurve.var npts=6 Xarray=[0.5 0.92 0.98 1.02 1.08 1.5] Yarray=[1 1 0 0 -1 -1]
-        New XYCurve.watt npts=4 Xarray=[0.5 1.06 1.1 1.5] Yarray=[1 1 0 0]
-        New InvControl.all {mode} vvc_curve1=var voltwatt_curve=watt voltage_curvex_ref=rated
-        ~ RefReactivePower=VARMAX VoltwattYAxis=PMPPPU deltaQ_factor=0.1 deltaP_factor=0.1
-        ~ VarChangeTolerance=1e-5 VoltageChangeTolerance=1e-6 ActivePChangeTolerance=1e-5
-        Set MaxControlIter=2000 MaxIterations=200 Tolerance=1e-9
-        Solve"""
+def test_the_steady_state_is_that_of_opendss_invcontrol(tmp_path, name, mode, nameplates):
+    model = FEEDER.format(km=4) + "".join(
+        f"New PVSystem.{bus} bus1={bus} kV=12.47 kVA={kva} Pmpp={kw} kvarMax={kvar} kvarMaxAbs={kvar} "
+        "WattPriority=no vminpu=0.7 vmaxpu=1.3\n"
+        for bus, (kw, kva, kvar) in zip("abc", nameplates, strict=True)
     )
-    for i, bus in enumerate("abc"):
+    (tmp_path / "own.dss").write_text(model)
+    env = VoltageControlEnv(tmp_path / "own.dss", step_s=1.0, sun={"source": "constant", "level": 1})
+    voltages_pu, powers = run(env, name, 120)
+    assert np.abs(powers[-5:] - powers[-1]).max() < 1e-5
+    dss = opendss.NewContext()
+    dss.Text.Commands(model + "New XYCurve.watt npts=4 Xarray=[0.5 1.06 1.1 1.5] Yarray=[1 1 0 0]")
+    for bus, (_, kva, kvar) in zip("abc", nameplates, strict=True):
+        y = 0.44 * kva / kvar if kvar else 0  # OpenDSS's curve is in units of kvarMax.
+        dss.Text.Commands(
+            f"""New XYCurve.{bus} npts=6 Xarray=[0.5 0.92 0.98 1.02 1.08 1.5] Yarray=[{y} {y} 0 0 {-y} {-y}]
+            Edit PVSystem.{bus} kvarMax={kvar or 1} kvarMaxAbs={kvar or 1}
+            New InvControl.{bus} DERList=[PVSystem.{bus}] {mode} vvc_curve1={bus} voltwatt_curve=watt
+            ~ voltage_curvex_ref=rated RefReactivePower=VARMAX VoltwattYAxis=PMPPPU
+            ~ deltaQ_factor=0.1 deltaP_factor=0.1
+            ~ VarChangeTolerance=1e-5 VoltageChangeTolerance=1e-6 ActivePChangeTolerance=1e-5"""
+        )
+    dss.Text.Commands("Set MaxControlIter=2000 MaxIterations=200 Tolerance=1e-9\nSolve")
+    for i, (bus, (_, kva, _)) in enumerate(zip("abc", nameplates, strict=True)):
         dss.Circuit.SetActiveElement(f"PVSystem.{bus}")
-        assert power[i] == pytest.approx(-complex(*dss.CktElement.TotalPowers()) / 1500, abs=1e-3)
+        assert powers[-1, i] == pytest.approx(-complex(*dss.CktElement.TotalPowers()) / kva, abs=1e-3)
         dss.Circuit.SetActiveBus(bus)
-        assert voltage_pu[i] == pytest.approx(np.mean(dss.Bus.puVmagAngle()[::2]), abs=1e-4)
-    assert power.imag.max() < -0.1
-    assert power[-1].real < (0.7 if name == "volt-var-watt" else 0.95)
+        assert voltages_pu[-1, i] == pytest.approx(np.mean(dss.Bus.puVmagAngle()[::2]), abs=1e-4)
+    assert powers[-1, -1].imag < -0.1
+    assert name == "volt-var" or powers[-1, -1].real < 0.7
+
+
+def test_each_agent_gets_its_own_rated_power_under_pettingzoo_and_in_a_batch(tmp_path):
+    (tmp_path / "weak.dss").write_text(FEEDER.format(km=1.5))
+    sites = [{"bus": "c", "peak_kw": 1500, "rating_kva": kva} for kva in (1500, 3000)]
+    agents = parallel_env(tmp_path / "weak.dss", solar={"sites": sites}, sun={"source": "constant"})
+    controller, (named, _) = make_controller("volt-var-watt", agents), agents.reset(seed=0)
+    rows = np.array(list(named.values()))
+    expected = controller(rows)
+    assert expected[:, 1].all()
+    np.testing.assert_array_equal(controller(np.stack([rows] * 3))[2], expected)
+    np.testing.assert_array_equal([controller({name: named[name]})[name] for name in named], expected)
+    with pytest.warns(UserWarning, match="do not say whose they are"):
+        assert controller(rows[0])[1] > expected[0, 1]
 
 
 @pytest.mark.parametrize("name", ["volt-var", "volt-var-watt"])

@@ -6,7 +6,8 @@ import numpy as np
 
 from feedergym.envs.arrays import Floats, Ints
 from feedergym.envs.grid.extraction.elements import Elements, enabled
-from feedergym.envs.grid.network import GROUND, Inverters, Loads, Nodes, Ports
+from feedergym.envs.grid.extraction.pv_properties import read_limits, stated_properties, unused_properties
+from feedergym.envs.grid.network import GROUND, InverterLimits, Inverters, Loads, Nodes, Ports
 from feedergym.envs.grid.opendss.context import Context
 
 _MAX_SHAPE_POINTS = 1_000_000
@@ -20,6 +21,8 @@ class PVSystem(NamedTuple):
     legs: list[tuple[int, int]]
     rating_kva: float
     peak_kw: float
+    limits: InverterLimits
+    unused_properties: tuple[str, ...]
 
 
 def follows_load_mult(dss: Context) -> bool:
@@ -51,16 +54,22 @@ def read_pv_systems(dss: Context) -> list[PVSystem]:
         return []
     dss.Text.Command("MakeBusList")
     element, value = dss.CktElement, dss.Properties.Value
-    return [
-        PVSystem(
-            name,
-            element.BusNames()[0].partition(".")[0].lower(),
-            _legs(list(element.NodeOrder()), element.NumPhases(), value("conn").lower() == "delta", 0),
-            float(value("kva")),
-            float(value("pmpp")),
+    systems = []
+    for name in list(enabled(dss, "pvsystem")):  # Reading a curve leaves another class active.
+        dss.Circuit.SetActiveElement(f"PVSystem.{name}")
+        stated = stated_properties(dss)
+        systems.append(
+            PVSystem(
+                name,
+                element.BusNames()[0].partition(".")[0].lower(),
+                _legs(list(element.NodeOrder()), element.NumPhases(), value("conn").lower() == "delta", 0),
+                float(value("kva")),
+                float(value("pmpp")),
+                read_limits(dss, stated),
+                unused_properties(stated),
+            )
         )
-        for name in enabled(dss, "pvsystem")
-    ]
+    return systems
 
 
 def connected_inverters(systems: list[PVSystem], nodes: Nodes) -> Inverters:
@@ -80,6 +89,8 @@ def connected_inverters(systems: list[PVSystem], nodes: Nodes) -> Inverters:
         ports=_ports(legs, nodes.bus),
         rating_kva=np.array([system.rating_kva for system in kept]),
         peak_kw=np.array([system.peak_kw for system in kept]),
+        limits={system.name: system.limits for system in kept if system.limits != InverterLimits()},
+        unused_properties={system.name: system.unused_properties for system in kept},
     )
 
 
