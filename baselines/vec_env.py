@@ -1,6 +1,5 @@
 """The batched environment as a Stable-Baselines3 ``VecEnv`` with a row for each agent."""
 
-import time
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -13,6 +12,7 @@ from feedergym.envs.arrays import Floats, Floats32, Ints, Mask
 from feedergym.envs.errors import InputError
 from feedergym.envs.scenarios.files import ScenarioLike
 from feedergym.envs.scenarios.world import World
+from feedergym.envs.stopwatch import thread_seconds
 from feedergym.envs.vector import VoltageControlVectorEnv
 
 try:
@@ -97,9 +97,9 @@ class SharedPolicyVecEnv(VecEnv):
         for part, env in enumerate(self.envs):
             rows, agents = slice(*self._edges[part : part + 2]), len(env.agent_names)
             actions = self._to_actions(part, self._actions[rows].reshape(-1, agents, 2))
-            began = time.thread_time()
+            began = thread_seconds()
             observation, reward, failed, truncated, _ = env.step(actions)
-            self.simulation_s += time.thread_time() - began
+            self.simulation_s += thread_seconds() - began
             self._returns[part] += reward
             self._lengths[part] += 1
             rewards[rows] = self._rewards(part, reward, failed).ravel()
@@ -143,9 +143,9 @@ class SharedPolicyVecEnv(VecEnv):
         return [self.envs[part] for part in parts]
 
     def _restart(self, part: int, episodes: Mask, seed: int | None = None) -> Floats32:
-        began = time.thread_time()
+        began = thread_seconds()
         observation, _ = self.envs[part].reset(seed=seed, options={"reset_mask": episodes})
-        self.simulation_s += time.thread_time() - began
+        self.simulation_s += thread_seconds() - began
         self._returns[part][episodes] = self._lengths[part][episodes] = 0
         return self._observe(part, observation)
 

@@ -18,11 +18,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from feedergym.controllers.capability import INSIDE_CIRCLE, reactive_caps
 from feedergym.controllers.view import View
 from feedergym.envs.arrays import Floats
+from feedergym.envs.compiled.kernels import allocating_kernel
 from feedergym.envs.errors import InputError
 
 _BISECTIONS = 36
@@ -141,12 +141,12 @@ def _lag(step_s: float, response_s: float) -> float:
     return 1 - 0.1 ** (step_s / response_s) if response_s else 1.0
 
 
-@njit(cache=True, nogil=True)
+@allocating_kernel
 def _ramp(voltage_pu: float, start_pu: float, end_pu: float) -> float:
     return min(max((voltage_pu - start_pu) / (end_pu - start_pu), 0.0), 1.0)
 
 
-@njit(cache=True, nogil=True)
+@allocating_kernel
 def _respond(curves: _Curves, rows: Floats, inside_circle: float) -> Floats:
     """(2, inverters) Utilisation and curtailment, by bisection for V'. Powers are shares of the rating."""
     actions = np.zeros((2, len(rows)))

@@ -10,9 +10,9 @@ import math
 from typing import NamedTuple, cast
 
 import numpy as np
-from numba import njit
 
 from feedergym.envs.arrays import Floats, Floats32, Ints
+from feedergym.envs.compiled.kernels import allocating_kernel
 from feedergym.envs.devices.pv import PV
 from feedergym.envs.errors import InputError
 from feedergym.envs.scenarios.world import World
@@ -116,7 +116,7 @@ def _ceilings_pu(simulation: Simulation, choices: Floats) -> Floats:
     return np.ascontiguousarray(ceiling_kvar / simulation.world.inverters.rating_kva)
 
 
-@njit(cache=True, nogil=True)
+@allocating_kernel
 def _violation_cost(excess_pu: float, softness_pu: float) -> float:
     """The reward's ``1 + excess / 0.01 pu`` beyond a limit, as a sigmoid and a softplus."""
     x = excess_pu / softness_pu
@@ -128,7 +128,7 @@ def _violation_cost(excess_pu: float, softness_pu: float) -> float:
     return grown / (1 + grown) + math.log1p(grown) * softness_pu / _VIOLATION_UNIT_PU
 
 
-@njit(cache=True, nogil=True)
+@allocating_kernel
 def _credit(
     costs: _Costs,
     voltage_pu: Floats,

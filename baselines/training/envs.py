@@ -1,6 +1,5 @@
 """What ``feedergym train`` learns in: `Encoding`'s inputs and outputs, and short episodes."""
 
-import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -18,6 +17,7 @@ from feedergym.envs.arrays import Floats, Floats32, Mask
 from feedergym.envs.errors import InputError
 from feedergym.envs.scenarios.scenario import Scenario
 from feedergym.envs.scenarios.world import World
+from feedergym.envs.stopwatch import thread_seconds
 
 TEACHER = "coordinated"
 _STAGGERED_GROUPS = 4
@@ -125,16 +125,16 @@ class _Flattened(gym.Wrapper):
         self.action_space = gym.spaces.Box(-1.0, 1.0, (2 * agents,), dtype=np.float32)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, Any]:
-        began = time.thread_time()
+        began = thread_seconds()
         observation, info = self.env.reset(seed=seed, options=options)
-        self.simulation_s += time.thread_time() - began
+        self.simulation_s += thread_seconds() - began
         return self._observe(observation), info
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
         actions = applied(self._start + move_of(action.reshape(-1, 2)))
-        began = time.thread_time()
+        began = thread_seconds()
         observation, reward, failed, truncated, info = self.env.step(actions)
-        self.simulation_s += time.thread_time() - began
+        self.simulation_s += thread_seconds() - began
         return self._observe(observation), _FAILURE_REWARD if failed else reward, failed, truncated, info
 
     def teacher_outputs(self) -> Floats:

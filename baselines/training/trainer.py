@@ -3,7 +3,6 @@
 import io
 import math
 import pickle
-import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -21,6 +20,7 @@ from feedergym.baselines.training.envs import CentralisedTraining, SharedTrainin
 from feedergym.controllers import make_controller
 from feedergym.envs.errors import InputError
 from feedergym.envs.scenarios.world import World
+from feedergym.envs.stopwatch import thread_seconds
 
 _VARIANCE_FLOOR = 0.25
 """Keeps an input that is nearly constant on the training feeders from being huge on another."""
@@ -72,7 +72,7 @@ class Trainer:
 
     def train_round(self, on_progress: Callable[[int], object] = lambda _: None) -> dict[str, float]:
         """Learn for one round, and return Stable-Baselines3's latest losses and the mean training reward."""
-        began, simulated = time.thread_time(), self._inner.simulation_s
+        began, simulated = thread_seconds(), self._inner.simulation_s
         model = self.model
         model.set_random_seed(int(np.random.default_rng([self.recipe.seed, self.round]).integers(2**31)))
         if self.round == 0 and self.recipe.warm_start:
@@ -87,7 +87,7 @@ class Trainer:
 
         callback = _BeforeRollout(before_rollout)
         model.learn(goal - model.num_timesteps, callback, log_interval=None, reset_num_timesteps=False)
-        self.learning_s += time.thread_time() - began
+        self.learning_s += thread_seconds() - began
         self.simulation_s += self._inner.simulation_s - simulated
         scalars = {key: float(value) for key, value in model.logger.name_to_value.items()}
         if episodes := model.ep_info_buffer:

@@ -9,6 +9,7 @@ from feedergym.controllers.paper import Coordinated
 from feedergym.controllers.registry import setting_of
 from feedergym.controllers.view import View
 from feedergym.envs.arrays import Floats, Ints
+from feedergym.envs.devices.pv_limits import FleetLimits
 from feedergym.envs.grid.engines.reference.engine import OpenDSSEngine
 from feedergym.envs.grid.network import GROUND
 from feedergym.envs.observation.observer import blank_rows
@@ -27,7 +28,8 @@ def full_sun_pu(world: World) -> Floats | None:
     """The voltages at the base case's load with every inverter at its peak, or None without a solution."""
     engine, inverters = OpenDSSEngine(world.circuit), world.inverters
     try:
-        p_kw = np.minimum(inverters.peak_kw, inverters.rating_kva)[None]
+        limits = FleetLimits(inverters)
+        p_kw = limits.available_kw(inverters.peak_kw, limits.running(inverters.peak_kw))[None]
         load = np.full((1, len(world.network.loads)), world.circuit.load_scale)
         solution = engine.solve(load, p_kw, np.zeros_like(p_kw), np.ones(1, dtype=bool))
         return solution.voltage_pu[0].copy() if solution.converged[0] else None
@@ -143,7 +145,7 @@ def _communication(world: World) -> list[str]:
 
 def _monitored(world: World) -> list[str]:
     nodes, limits, monitored = world.network.nodes, world.scenario.limits, world.monitored
-    substation = nodes.live & world.network.buses.substation[nodes.bus]
+    substation = nodes.live & world.network.buses.substation[nodes.bus] & ~monitored
     referred = monitored & (nodes.reference != GROUND)
     groups = {
         "Judged line to line, being ungrounded": referred & nodes.live[nodes.reference],

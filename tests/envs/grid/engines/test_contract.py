@@ -101,10 +101,6 @@ def assert_same(first, second, rows=slice(None)):
         np.testing.assert_array_equal(a[rows], b[rows])
 
 
-def enabled(dss):
-    return [dss.CktElement.Name() for _ in dss.PDElements]
-
-
 def assert_agrees(engine, plain, inputs):
     solution = solve(engine, inputs)
     assert solution.converged.all()
@@ -117,7 +113,9 @@ def assert_agrees(engine, plain, inputs):
         branches = plain.dss.PDElements
         percent = dict(zip(branches.AllNames(), branches.AllPctNorm(), strict=True))
         expected = [percent[name] / 100 for name in engine.ratings.elements]
-        assert len(expected) == sum(name.startswith(("Line.", "Transformer.")) for name in enabled(plain.dss))
+        assert len(expected) == sum(
+            map(plain.circuit.network.element_counts.get, ("line", "transformer"), (0, 0))
+        )
         np.testing.assert_allclose(engine.loading()[row], expected, rtol=1e-4, atol=1e-5)
         assert solution.losses_kw[row] == pytest.approx(plain.dss.Circuit.Losses()[0] / 1e3, rel=1e-4)
 
