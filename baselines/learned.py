@@ -108,7 +108,8 @@ class LearnedController(Remembering):
             inputs = inputs.reshape(*inputs.shape[:-2], -1)
         if inputs.shape[-1] != len(self.policy.weights[0]):
             raise InputError("The policy's first layer does not fit its inputs. Train it again.")
-        return applied(start + move_of(self.policy.outputs(inputs).reshape(start.shape)))
+        actions = applied(start + move_of(self.policy.outputs(inputs).reshape(start.shape)))
+        return self.encoding.setting.for_solar(observation, actions)
 
 
 def load_policy(name_or_path: str | os.PathLike[str]) -> Policy:

@@ -81,7 +81,7 @@ class Controller(Remembering):
             utilisation, curtailment = self.law(view, self.memory.recall(rows, self.law.initial_memory(view)))
         actions = np.empty((*rows.shape[:-1], 2), dtype=np.float32)
         actions[..., 0], actions[..., 1] = utilisation.clip(-1, 1), curtailment.clip(0, 1)
-        return actions
+        return self.setting.for_solar(rows, actions)
 
 
 def act_on(observation: Any, policy: Callable[[Floats32], Floats32], setting: Setting | None = None) -> Any:
@@ -137,7 +137,11 @@ def _rated_power(scenario: Any, world: Any) -> float | dict[str, float]:
     if not hasattr(world, "inverters"):
         return float(np.float32(min(1 / scenario.solar.oversize, 1)))
     inverters = world.inverters
-    shares = np.minimum(inverters.peak_kw / inverters.rating_kva, 1).astype(np.float32).tolist()
+    shares = (
+        np.minimum(np.where(inverters.peak_kw > 0, inverters.peak_kw / inverters.rating_kva, 1), 1)
+        .astype(np.float32)
+        .tolist()
+    )
     return shares[0] if len(set(shares)) == 1 else dict(zip(inverters.names, shares, strict=True))
 
 

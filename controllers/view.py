@@ -40,6 +40,10 @@ class Setting:
             )
         return self._columns[name]
 
+    def for_solar(self, rows: Floats32, actions: Floats32) -> Floats32:
+        """These actions for the PV systems, and zeros for any other kind of agent."""
+        return actions * rows[..., [self._columns["is_pv"]]] if "is_pv" in self._columns else actions
+
     @cached_property
     def _columns(self) -> dict[str, int]:
         return {feature.name: column for column, feature in enumerate(self.features)}

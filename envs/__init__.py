@@ -1,4 +1,4 @@
-"""Voltage-control environments. Importing this package registers ``feedergym/VoltageControl-v0``."""
+"""The environments. Importing this package registers ``feedergym/VoltageControl-v0`` and ``-v1``."""
 
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -13,11 +13,13 @@ if TYPE_CHECKING:
 
 __all__ = ["COLUMN", "FEATURES", "InputError", "PowerFlowError", "parallel_env"]
 
-gymnasium.register(
-    "feedergym/VoltageControl-v0",
-    entry_point="feedergym.envs.single:VoltageControlEnv",
-    vector_entry_point="feedergym.envs.vector:VoltageControlVectorEnv",
-)
+for _version in 0, 1:
+    gymnasium.register(
+        f"feedergym/VoltageControl-v{_version}",
+        entry_point="feedergym.envs.single:VoltageControlEnv",
+        vector_entry_point="feedergym.envs.vector:VoltageControlVectorEnv",
+        kwargs={"id_version": _version},
+    )
 
 
 def parallel_env(
@@ -29,7 +31,7 @@ def parallel_env(
         rewards: ``"agent"`` charges each agent its own curtailment and effort beside the shared costs;
             ``"team"`` gives all the team's reward, which is also ``info["team_reward"]``.
 
-    The other arguments are those of ``feedergym/VoltageControl-v0``.
+    The other arguments are those of the Gymnasium environment. The scenario says which version runs.
     """
     from feedergym.envs.parallel import ParallelVoltageControl
 

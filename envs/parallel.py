@@ -27,6 +27,10 @@ class ParallelVoltageControl(ParallelEnv):
         self._env = env = VoltageControlEnv(*args, **kwargs)
         self.scenario, self.world, self.simulation = env.scenario, env.world, env.simulation
         self.render_mode, self.state_space, self.features = env.render_mode, env.state_space, env.features
+        self.agent_kinds = env.agent_kinds
+        self.metadata = self.metadata | {
+            "name": f"feedergym_voltage_control_v{self.scenario.environment_version}"
+        }
         self.possible_agents = list(env.agent_names)
         self.agents: list[str] = []
         self._known = frozenset(self.possible_agents)

@@ -62,12 +62,15 @@ class RewardTerm(NamedTuple):
 
     Attributes:
         greatest_cost: The cost is held from 0 to this before it is weighted, so that failing stays worse.
+        weight: None for the scenario's ``reward.<name>``.
+        lasting: Whether the cost lasts through the step, like a power, rather than being that of an event.
     """
 
     name: str
-    weight: float
+    weight: float | None
     greatest_cost: float
     cost: Measure
+    lasting: bool = True
 
     @property
     def key(self) -> str:
@@ -108,6 +111,7 @@ class _Constants(NamedTuple):
     step_s: float
     weights: Costs
     monitored: Indices
+    solar: int
 
 
 class Scorer:
@@ -116,6 +120,7 @@ class Scorer:
     Args:
         steps: (batch,) The simulation's count of steps, which it follows.
         terms, measures: The reward terms and the other numbers of ``info`` that the version adds.
+        period_s: If given, lasting costs count for each such time, and not for each step.
 
     Attributes:
         names: The keys of ``info``.
@@ -133,21 +138,28 @@ class Scorer:
         steps: Ints,
         terms: Sequence[RewardTerm],
         measures: Mapping[str, Measure],
+        period_s: float | None = None,
     ) -> None:
         scenario, limits = world.scenario, world.scenario.limits
         self._world, self._fleet, self._devices, self._steps = world, fleet, devices, steps
         self._terms, self._measures = terms, measures
-        self._weights = Costs(*(float(getattr(scenario.reward, name)) for name in Costs._fields))
+        periods = scenario.step_s / period_s if period_s else 1.0
+        self._weights = Costs(*(periods * getattr(scenario.reward, name) for name in Costs._fields))
+        self._term_weights = [
+            (getattr(scenario.reward, term.name) if term.weight is None else term.weight)
+            * (periods if term.lasting else 1)
+            for term in terms
+        ]
         self.names = info_names(terms, measures)
         self.summary, self.reward = np.zeros((len(steps), len(self.names))), np.zeros(len(steps))
         self.monitored = indices(np.flatnonzero(world.monitored))
         self.greatest_cost = float(np.dot(self._weights, _GREATEST))
-        self.greatest_cost += sum(term.weight * term.greatest_cost for term in terms)
+        self.greatest_cost += float(np.dot(self._term_weights, [term.greatest_cost for term in terms]))
         self._at = {name: column for column, name in enumerate(self.names)}
         self._reward_keys = [*(f"reward_{name}" for name in Costs._fields), *(term.key for term in terms)]
         constants = _Constants(
             limits.v_min_pu, limits.v_max_pu, float(world.inverters.peak_kw.sum()), scenario.step_s,
-            self._weights, self.monitored,
+            self._weights, self.monitored, world.inverters.of_kind("pv").stop,
         )  # fmt: skip
         self._score = Bound(
             _score, constants, fleet, steps, layer.buffers.delivered, layer.readings.error_pu, self.summary,
@@ -178,13 +190,14 @@ class Scorer:
         keys = "reward_violation", "reward_losses", "reward_failure", *(term.key for term in self._terms)
         shared = self.summary[:, [self._at[key] for key in keys]].sum(axis=1)
         own = (
-            weights.curtailment * (fleet.available_kw - fleet.p_kw) / peak_kw + weights.effort * fleet.effort
+            weights.curtailment * (fleet.available_kw - fleet.p_kw) / np.where(peak_kw > 0, peak_kw, np.inf)
+            + weights.effort * fleet.effort
         )
         return shared[:, None] - np.where(self.summary[:, [AT["reward_failure"]]] < 0, 0.0, own)
 
     def _score_added(self, truth: Truth, episodes: Mask) -> None:
-        for term in self._terms:
-            charge = 0.0 - term.weight * term.cost(truth)[episodes].clip(0, term.greatest_cost)
+        for term, weight in zip(self._terms, self._term_weights, strict=True):
+            charge = 0.0 - weight * term.cost(truth)[episodes].clip(0, term.greatest_cost)
             self.summary[episodes, self._at[term.key]] = charge
             self.reward[episodes] += charge
         for name, measure in self._measures.items():
@@ -219,9 +232,10 @@ def _score(
             low, high = min(low, voltage_pu[e, node]), max(high, voltage_pu[e, node])
         violation = max(high - constants.v_max_pu, 0.0) + max(constants.v_min_pu - low, 0.0)
         available = curtailed = reactive = effort = 0.0
-        for a in range(agents):
+        for a in range(constants.solar):
             available += fleet.available_kw[e, a]
             curtailed += fleet.available_kw[e, a] - fleet.p_kw[e, a]
+        for a in range(agents):
             reactive += abs(fleet.q_kvar[e, a])
             effort += fleet.effort[e, a]
         info = summary[e]

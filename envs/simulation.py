@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -10,7 +10,9 @@ from feedergym.envs.arrays import Floats, Ints, Mask
 from feedergym.envs.comms.base_case import BaseCase
 from feedergym.envs.comms.layer import Layer, episode_bytes
 from feedergym.envs.compiled.kernels import kernel
+from feedergym.envs.devices.protocol import Parts
 from feedergym.envs.errors import InputError, PowerFlowError
+from feedergym.envs.features import COLUMN
 from feedergym.envs.grid.engine import Engine, Solution
 from feedergym.envs.grid.engines.reference.engine import OpenDSSEngine
 from feedergym.envs.grid.engines.reference.export import final_script
@@ -20,10 +22,11 @@ from feedergym.envs.reward import Outcome, RewardFunction, Scorer
 from feedergym.envs.scenarios.profiles import Conditions
 from feedergym.envs.scenarios.world import World
 from feedergym.envs.size_limits import MAX_DELAY_BYTES, require_batch, require_within
-from feedergym.envs.versions import V0, Version
+from feedergym.envs.versions import VERSIONS, Version
 
 EngineName = Literal["opendss", "batched"]
 FAILURE = "the power flow did not converge"
+_HEARD = [COLUMN["neighbour_reactive_utilisation"], COLUMN["neighbour_curtailment"]]
 
 
 class EngineWarning(UserWarning):
@@ -84,37 +87,48 @@ class Simulation:
         batch: int = 1,
         engine: EngineName = "opendss",
         reward: RewardFunction | None = None,
-        version: Version = V0,
+        version: Version | None = None,
     ) -> None:
         require_room(world, batch)
         if reward is not None and not callable(reward):
             raise InputError(
                 f"reward_function must be callable, not {reward!r}. For weights, pass reward={{...}}."
             )
+        version = VERSIONS[world.scenario.environment_version] if version is None else version
         if not isinstance(version, Version):
             raise InputError(f"version is {version!r}, and must be a feedergym.envs.versions.Version.")
         self.world, self.version, self.info_names = world, version, version.info
         self.engine, self.engine_name = _make_engine(world, batch, engine)
         self.conditions = Conditions(world.profiles, batch)
         self.fleet = new_fleet(batch, len(world.inverters))
-        self.devices = {device.kind: device(world, self.fleet) for device in version.devices}
         self._base_case = allowance_pu = None
         if world.scenario.limits.excuse_base_case and world.scenario.demand.source != "constant":
             second = _make_engine(world, batch, self.engine_name)[0]
             self._base_case = BaseCase(second, batch, len(world.inverters), world.plan.watched)
             allowance_pu = self._base_case.allowance_pu
         self.layer = Layer(world.plan, batch, len(world.network.nodes), allowance_pu)
-        self.observer = Observer(world, self.layer, self.fleet, version.added_features, self.devices)
         self.seeds = [0] * batch
         self.steps, self.resets = np.zeros(batch, dtype=np.int64), np.zeros(batch, dtype=np.int64)
+        self.devices: dict[str, Any] = {}
+        parts = Parts(world, self.fleet, self.engine, self.layer, self.conditions, self.steps, self.devices)
+        for device in version.devices:
+            self.devices[device.kind] = device(parts)
+        self.observer = Observer(world, self.layer, self.fleet, version.added_features, self.devices)
         self._scorer = Scorer(
-            world, self.layer, self.fleet, self.devices, self.steps, version.added_terms, version.added_info
+            world,
+            self.layer,
+            self.fleet,
+            self.devices,
+            self.steps,
+            version.added_terms,
+            version.added_info,
+            version.period_s,
         )
         self.summary, self.reward = self._scorer.summary, self._scorer.reward
         self.failed = np.zeros(batch, dtype=bool)
         self.load_scale = np.ones((batch, len(world.network.loads)))
         self.voltage_pu = np.tile(world.base_voltage_pu, (batch, 1))
-        self._time_s = np.zeros(batch)
+        self._time_s, self._solar = np.zeros(batch), world.inverters.of_kind("pv").stop
         self._reward_function = reward
         self._custom_rewards = np.zeros_like(self.fleet.p_kw)
         self._greatest_cost = np.zeros(batch)
@@ -146,7 +160,7 @@ class Simulation:
         split = self.world.scenario.split.encode()
         keys = [np.random.SeedSequence([seed, *split]).generate_state(2).view(np.int64)[0] for seed in seeds]
         self.layer.reset(np.array(keys), solution.voltage_pu, episodes)
-        self.observer.observe(self.steps, episodes)
+        self._observe(solution, episodes)
         self._scorer.start(solution, episodes)
         self._custom_rewards[episodes] = 0
 
@@ -164,8 +178,8 @@ class Simulation:
         if np.count_nonzero(solution.converged) < len(episodes):
             self._fail(episodes & ~solution.converged)
             episodes = episodes & solution.converged
-        self.layer.step(self.fleet.setpoints, solution.voltage_pu, self.steps, episodes)
-        self.observer.observe(self.steps, episodes)
+        self.layer.step(self._announced(), solution.voltage_pu, self.steps, episodes)
+        self._observe(solution, episodes)
         self._scorer.score(solution, episodes)
         if self._reward_function is not None:
             self._apply(self._reward_function, episodes)
@@ -181,10 +195,11 @@ class Simulation:
         return np.column_stack([self.resets, self.steps])
 
     def state(self) -> Floats:
-        """(batch, monitored nodes + 3 agents) True voltages in pu, then available, P and Q over rating."""
+        """(batch, numbers) Monitored voltages in pu; available, P and Q over rating; devices' states."""
         fleet, rating = self.fleet, self.world.inverters.rating_kva
         voltage = np.minimum(self.voltage_pu[:, self._scorer.monitored], 2.0)
-        return np.hstack([voltage, fleet.available_kw / rating, fleet.p_kw / rating, fleet.q_kvar / rating])
+        powers = (power / rating for power in (fleet.available_kw, fleet.p_kw, fleet.q_kvar))
+        return np.hstack([voltage, *powers, *(device.state() for device in self.devices.values())])
 
     def final_script(self, episode: int = 0) -> str:
         """An OpenDSS script that rebuilds the episode's last operating point, even one that failed."""
@@ -216,6 +231,19 @@ class Simulation:
         solution = self.engine.solve(self.load_scale, self.fleet.p_kw, self.fleet.q_kvar, episodes)
         self.voltage_pu = solution.voltage_pu
         return solution
+
+    def _observe(self, solution: Solution, episodes: Mask) -> None:
+        for device in self.devices.values():
+            device.follow(solution, episodes)
+        self.observer.observe(self.steps, episodes)
+
+    def _announced(self) -> Floats:
+        """The set-points in reports. Other kinds of agent pass on what they hear of the PV systems'."""
+        if not self.world.inverters.kinds:
+            return self.fleet.setpoints
+        announced, others = self.fleet.setpoints.copy(), slice(self._solar, None)
+        announced[:, others] = self.observer.rows[:, others][:, :, _HEARD]
+        return announced
 
     def _strike(self, time_s: Floats) -> None:
         stuck, offset = self.fleet.stuck, self.layer.readings.false_offset_pu

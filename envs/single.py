@@ -12,7 +12,7 @@ from feedergym.envs.reward import RewardFunction
 from feedergym.envs.scenarios.files import ScenarioLike
 from feedergym.envs.scenarios.world import World
 from feedergym.envs.simulation import FAILURE, EngineName, Simulation
-from feedergym.envs.versions import V0, Version
+from feedergym.envs.versions import Version
 
 _ONE = np.ones(1, dtype=bool)
 
@@ -37,7 +37,8 @@ class VoltageControlEnv(gym.Env[Floats32, Floats32]):
         render_mode: ``"rgb_array"`` or ``"ansi"``.
         engine: ``"opendss"`` or ``"batched"``.
         reward_function: Replaces the reward; see `Outcome`.
-        version: Other features, devices or reward terms than those of version 0.
+        version: Other features, devices or reward terms than those of the scenario's version.
+        id_version: Given by the Gymnasium id. Without it, the scenario says which version runs.
         changes: Changes to the scenario, such as ``split="test"`` or ``reward={"losses": 0}``.
     """
 
@@ -50,18 +51,19 @@ class VoltageControlEnv(gym.Env[Floats32, Floats32]):
         render_mode: str | None = None,
         engine: EngineName = "opendss",
         reward_function: RewardFunction | None = None,
-        version: Version = V0,
+        version: Version | None = None,
+        id_version: int | None = None,
         **changes: Any,
     ) -> None:
         self.render_mode = spaces.checked_render_mode(render_mode)
-        self.world = spaces.world_of(scenario, changes)
+        self.world = spaces.world_of(scenario, changes, 1, id_version)
         self.scenario = self.world.scenario
-        self.agent_names = self.world.inverters.names
+        self.agent_names, self.agent_kinds = self.world.inverters.names, self.world.inverters.agent_kinds
         self.simulation = Simulation(self.world, 1, engine, reward_function, version)
-        self.features = version.features
+        self.features = self.simulation.version.features
         self.observation_space = spaces.observation_box(len(self.agent_names), features=self.features)
         self.action_space = spaces.action_box(len(self.agent_names))
-        self.state_space = spaces.state_box(self.world)
+        self.state_space = spaces.state_box(self.world, self.simulation.state().shape[1])
         self._running = self._closed = False
 
     def reset(

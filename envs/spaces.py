@@ -16,11 +16,26 @@ from feedergym.envs.scenarios.world import World, build_world
 RENDER_MODES = ["rgb_array", "ansi"]
 
 
-def world_of(scenario: ScenarioLike | World, changes: dict[str, Any], environments: int = 1) -> World:
-    """The world that an environment's arguments describe."""
-    if isinstance(scenario, World):
-        return build_world(scenario.scenario.updated(**changes), environments) if changes else scenario
-    return build_world(load_scenario(scenario, **changes), environments)
+def world_of(
+    scenario: ScenarioLike | World,
+    changes: dict[str, Any],
+    environments: int = 1,
+    id_version: int | None = None,
+) -> World:
+    """The world that an environment's arguments describe.
+
+    Args:
+        id_version: That of the Gymnasium id. Version 1 takes any scenario, and version 0 only its own.
+    """
+    if id_version and not (isinstance(scenario, World) and scenario.scenario.environment_version):
+        changes = {"environment_version": id_version} | changes
+    chosen = load_scenario(scenario.scenario if isinstance(scenario, World) else scenario, **changes)
+    if id_version not in (None, chosen.environment_version):
+        raise InputError(
+            f"Scenario {chosen.name!r} is for version {chosen.environment_version} of the environment. "
+            f"Use the id feedergym/VoltageControl-v{chosen.environment_version}."
+        )
+    return scenario if isinstance(scenario, World) and not changes else build_world(chosen, environments)
 
 
 def checked_render_mode(render_mode: str | None) -> str | None:
@@ -41,11 +56,12 @@ def action_box(*rows: int) -> Box[np.float32]:
     return Box(-1.0, 1.0, (*rows, 2), dtype=np.float32)
 
 
-def state_box(world: World) -> Box[np.float32]:
-    """The space of `Simulation.state`."""
+def state_box(world: World, size: int | None = None) -> Box[np.float32]:
+    """The space of `Simulation.state`, which with the devices' states has this size."""
     nodes, agents = int(world.monitored.sum()), len(world.inverters)
-    low, high = np.repeat([0, 0, -1], [nodes, 2 * agents, agents]), np.repeat([2, 1], [nodes, 3 * agents])
-    return Box(low.astype(np.float32), high.astype(np.float32), dtype=np.float32)
+    low = np.full(size or nodes + 3 * agents, -1, dtype=np.float32)
+    low[: nodes + agents + world.inverters.of_kind("pv").stop] = 0
+    return Box(low, np.where(np.arange(len(low)) < nodes, 2, 1).astype(np.float32), dtype=np.float32)
 
 
 def episode_seed(seed: int | None, generator: np.random.Generator) -> int:

@@ -20,7 +20,7 @@ from feedergym.envs.scenarios.world import World
 from feedergym.envs.simulation import FAILURE, EngineName, Simulation, require_room
 from feedergym.envs.single import VoltageControlEnv
 from feedergym.envs.size_limits import MAX_STEPS
-from feedergym.envs.versions import V0, Version
+from feedergym.envs.versions import Version
 
 
 class VoltageControlVectorEnv(VectorEnv):
@@ -51,7 +51,8 @@ class VoltageControlVectorEnv(VectorEnv):
         threads: int = 1,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         max_episode_steps: int | None = None,
-        version: Version = V0,
+        version: Version | None = None,
+        id_version: int | None = None,
         **changes: Any,
     ) -> None:
         limit = MAX_STEPS if max_episode_steps in (None, -1) else max_episode_steps
@@ -61,10 +62,10 @@ class VoltageControlVectorEnv(VectorEnv):
         self.num_envs = num_envs = int(num_envs)
         self.render_mode = spaces.checked_render_mode(render_mode)
         self.metadata = {**self.metadata, "autoreset_mode": _checked_mode(autoreset_mode)}
-        self.world = spaces.world_of(scenario, changes, num_envs)
+        self.world = spaces.world_of(scenario, changes, num_envs, id_version)
         self.scenario = self.world.scenario
         self._step_limit = min(limit, self.scenario.steps)
-        self.agent_names = self.world.inverters.names
+        self.agent_names, self.agent_kinds = self.world.inverters.names, self.world.inverters.agent_kinds
         require_room(self.world, num_envs)
         edges = np.linspace(0, num_envs, min(threads, num_envs) + 1).astype(int).tolist()
         self._shares = list(map(slice, edges[:-1], edges[1:]))
@@ -73,6 +74,7 @@ class VoltageControlVectorEnv(VectorEnv):
             batch = share.stop - share.start
             self.simulations.append(Simulation(self.world, batch, engine, reward_function, version))
             engine = self.simulations[0].engine_name
+        version = self.simulations[0].version
         self.engine_name, self.features, self._info_names = engine, version.features, version.info
 
         agents = len(self.agent_names)

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from feedergym.envs import version_1
 from feedergym.envs.devices.protocol import Device
 from feedergym.envs.devices.pv import PV
 from feedergym.envs.errors import InputError
@@ -17,10 +18,11 @@ class Version:
     """What one `Simulation` runs. Every version begins with the features and the ``info`` of version 0.
 
     Attributes:
-        devices: The kinds of device that agents act through. They are stepped in this order.
+        devices: What agents act through, and the instruments. They are stepped in this order.
         added_features: The further columns of a row, each with the function that writes it.
         added_terms: The further terms of the reward.
         added_info: The further numbers of ``info``, each with the function that measures it.
+        period_s: If given, a cost that lasts counts for each such time, and not for each step.
     """
 
     number: int
@@ -28,6 +30,7 @@ class Version:
     added_features: Mapping[Feature, FeatureWriter] = field(default_factory=dict)
     added_terms: tuple[RewardTerm, ...] = ()
     added_info: Mapping[str, Measure] = field(default_factory=dict)
+    period_s: float | None = None
 
     def __post_init__(self) -> None:
         for things, names in (
@@ -55,5 +58,8 @@ class Version:
 V0 = Version(OBSERVATION_VERSION)
 """The paper's task: ``feedergym/VoltageControl-v0``."""
 
-VERSIONS = {V0.number: V0}
+V1 = Version(1, version_1.DEVICES, version_1.FEATURES, version_1.TERMS, version_1.INFO, period_s=60.0)
+"""The feeder as a utility runs it: ``feedergym/VoltageControl-v1``."""
+
+VERSIONS = {V0.number: V0, V1.number: V1}
 """The versions in the package."""

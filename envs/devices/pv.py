@@ -6,13 +6,13 @@ import numpy as np
 
 from feedergym.envs.arrays import Floats, Mask
 from feedergym.envs.compiled.bound_kernel import Bound
+from feedergym.envs.devices.protocol import Device, Parts
 from feedergym.envs.devices.pv_limits import FleetLimits
-from feedergym.envs.inverters import Fleet, dispatch
-from feedergym.envs.scenarios.world import World
+from feedergym.envs.inverters import dispatch
 
 
-class PV:
-    """A `Device`: inverters that follow their actions within the step and at any voltage.
+class PV(Device):
+    """Inverters that follow their actions within the step and at any voltage.
 
     Attributes:
         limits: Those that the model states besides the ratings, if any.
@@ -21,9 +21,10 @@ class PV:
 
     kind: ClassVar[str] = "pv"
 
-    def __init__(self, world: World, fleet: Fleet) -> None:
-        inverters = world.inverters
-        self.fleet, self.limits = fleet, FleetLimits.of(inverters)
+    def __init__(self, parts: Parts) -> None:
+        super().__init__(parts)
+        inverters, fleet = parts.world.inverters, parts.fleet
+        self.limits = FleetLimits.of(inverters)
         self.running = np.ones(fleet.p_kw.shape, dtype=bool)
         self._peak_kw = inverters.peak_kw
         # With limits, `dispatch` is given the available kW in place of the sun.

@@ -92,6 +92,13 @@ class Engine(Protocol):
     def positions(self) -> Ints:
         """(batch, devices) Where the `switchgear` stood at each episode's last converged solve."""
 
+    def operations(self) -> Ints:
+        """(batch, devices) Each one's part of the `tap_operations` of each episode's last solve."""
+
+    def relay_errors(self) -> Floats:
+        """(batch, regulators) The voltage that each control sees, after any line-drop compensation, less its
+        set-point and over half its band, at the last converged solve. Beyond -1 and 1 it wants to move."""
+
     def loading(self) -> Floats:
         """(batch, branches) Current over rating of each of `ratings`, at the last converged solve."""
 

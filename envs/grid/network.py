@@ -12,6 +12,8 @@ from feedergym.envs.arrays import Complexes, Floats, Ints, Mask
 
 GROUND = -1
 """Stands for ground where a node index is expected."""
+KINDS = "pv", "battery", "regulator", "capacitor"
+"""The kinds of agent."""
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,7 @@ class Inverters:
     """Solar inverters: names, ports, apparent-power ratings and the arrays' output in full sun.
 
     Attributes:
+        kinds: If any is not solar, each one's kind, in the order of `KINDS`. Those have no peak power.
         limits: By name, of those that have any besides their rating.
         unused_properties: By name, what the model sets on its own PV systems that has no effect here.
     """
@@ -80,9 +83,26 @@ class Inverters:
     peak_kw: Floats
     limits: Mapping[str, InverterLimits] | None = None
     unused_properties: Mapping[str, tuple[str, ...]] | None = None
+    kinds: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.names)
+
+    @property
+    def agent_kinds(self) -> tuple[str, ...]:
+        """Each one's kind."""
+        return self.kinds or ("pv",) * len(self)
+
+    def of_kind(self, kind: str) -> slice:
+        """The agents of one kind."""
+        first = sum(map(self.agent_kinds.count, KINDS[: KINDS.index(kind)]))
+        return slice(first, first + self.agent_kinds.count(kind))
+
+    def are(self, kind: str) -> Floats:
+        """(agents,) 1 for those of this kind, and 0 for the others."""
+        flags = np.zeros(len(self))
+        flags[self.of_kind(kind)] = 1
+        return flags
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,8 @@ from feedergym.envs.comms.layer import Layer
 from feedergym.envs.comms.packed_extremes import EXTREMES
 from feedergym.envs.compiled import episode_blocks
 from feedergym.envs.compiled.bound_kernel import Bound
-from feedergym.envs.features import COLUMN, FEATURES, STEPS_PER_UNIT, Feature
+from feedergym.envs.compiled.kernels import kernel
+from feedergym.envs.features import COLUMN, FEATURES, STEPS_PER_UNIT, Feature, bounds
 from feedergym.envs.inverters import Fleet
 from feedergym.envs.observation.kernel import HIGH, LOW, AgentConstants, write_rows
 from feedergym.envs.observation.shared_impedance import source_paths
@@ -44,7 +45,8 @@ def blank_rows(world: World) -> tuple[Floats32, Floats]:
     half_band = (limits.v_max_pu - limits.v_min_pu) / 2
     agents, rating, idle = len(inverters), inverters.rating_kva, np.zeros(len(inverters))
     change = world.sensitivity.voltage_change
-    rise = np.column_stack([change(inverters.ports, rating, idle), change(inverters.ports, idle, rating)])
+    solar = rating * inverters.are("pv")
+    rise = np.column_stack([change(inverters.ports, solar, idle), change(inverters.ports, idle, solar)])
     rise /= half_band
     terminals = plan.stations.nodes[:agents]
     measured = (terminals >= 0)[:, :, None]
@@ -95,6 +97,7 @@ class Observer:
         half_band, terminals = (limits.v_max_pu - limits.v_min_pu) / 2, plan.stations.nodes[:agents]
         blank, rise = blank_rows(world)
         self._rows = np.tile(np.pad(blank, [(0, 0), (0, len(self._added))]), (batch + 1, 1, 1))
+        self._values, self._bounds = np.zeros((len(self._added), batch, agents)), bounds(list(self._added))
         links = np.argsort(plan.links.receiver, kind="stable")
         constants = AgentConstants(
             middle_pu=limits.v_min_pu + half_band,
@@ -131,6 +134,16 @@ class Observer:
             self._write_added(Sources(*self._sources, steps), episodes)
 
     def _write_added(self, sources: Sources, episodes: Mask) -> None:
-        for column, (feature, write) in enumerate(self._added.items(), len(FEATURES)):
-            values = np.clip(write(sources), feature.low, feature.high)
-            np.copyto(self.rows[:, :, column], values, where=episodes[:, None])
+        for values, write in zip(self._values, self._added.values(), strict=True):
+            values[:] = write(sources)
+        _append(self._values, *self._bounds, self._rows, episodes)
+
+
+@kernel
+def _append(values: Floats, low: Floats32, high: Floats32, rows: Floats32, episodes: Mask) -> None:
+    """End these episodes' rows with the (features, batch, agents) values, clipped."""
+    first = rows.shape[2] - len(values)
+    for e in range(len(episodes)):
+        for feature in range(len(values) if episodes[e] else 0):
+            for a in range(rows.shape[1]):
+                rows[e, a, first + feature] = min(max(values[feature, e, a], low[feature]), high[feature])

@@ -34,7 +34,7 @@ def load_scenario(scenario: ScenarioLike = "suburb", **changes: Any) -> Scenario
         changes: As for `Scenario.updated`.
     """
     if isinstance(scenario, str | os.PathLike):
-        scenario = _find(os.fspath(scenario))
+        scenario = _find(os.fspath(scenario), changes.get("environment_version"))
     elif not isinstance(scenario, Scenario):
         raise InputError(f"A scenario is a built-in name, a path or a Scenario, not {scenario!r}.")
     return scenario.updated(**changes) if changes else scenario
@@ -45,17 +45,18 @@ def scenario_toml(scenario: Scenario) -> str:
     return tomli_w.dumps(scenario.model_dump(mode="json", exclude_none=True))
 
 
-def _find(name: str) -> Scenario:
+def _find(name: str, version: Any = None) -> Scenario:
+    """A file that does not say which version of the environment it is for is read as for this one."""
     if name in BUILT_IN:
         return _read(_BUILT_IN / f"{name}.toml")
     path = Path(name).expanduser()
     if os.path.isfile(path):  # noqa: PTH113  Unlike Path.is_file, it does not raise on an overlong name.
-        return _read(path) if path.suffix.lower() == ".toml" else _of_model(path)
+        return _read(path, version) if path.suffix.lower() == ".toml" else _of_model(path)
     base, plus, variant = name.rpartition("+")
     if plus and re.fullmatch(r"[\w-]*", variant):
         if variant not in VARIANTS:
             raise InputError(f"There is no variant {variant!r}. {suggestion(variant, VARIANTS)}")
-        scenario = _find(base)
+        scenario = _find(base, version)
         return scenario.updated(name=f"{scenario.name}+{variant}", **VARIANTS[variant].changes(scenario))
     if os.path.isdir(path):  # noqa: PTH112
         raise InputError(f"{name} is a folder. Name the OpenDSS master file or the scenario file in it.")
@@ -74,7 +75,7 @@ def _of_model(path: Path) -> Scenario:
     return validate(values, str(path))
 
 
-def _read(path: Path) -> Scenario:
+def _read(path: Path, environment_version: Any = None) -> Scenario:
     try:
         require_within(
             f"bytes in {path}", path.stat().st_size, MAX_SCENARIO_BYTES, "Put series in CSV files."
@@ -100,7 +101,9 @@ def _read(path: Path) -> Scenario:
     if type(version) is not int or version != 1:
         fix = "Upgrade feedergym." if type(version) is int and version > 1 else "Write format_version = 1."
         raise InputError(f"{path} has format_version {version!r}, and this feedergym reads 1. {fix}")
-    scenario = validate({"name": path.stem} | values, str(path))
+    scenario = validate(
+        {"name": path.stem, "environment_version": environment_version or 0} | values, str(path)
+    )
     changes: dict[str, Any] = {
         "sun": scenario.sun.embedded(path.parent),
         "demand": scenario.demand.embedded(path.parent),

@@ -76,7 +76,7 @@ def place_inverters(
         raise InputError(
             f'solar.placement is "{placement}", and there are none. Use "random", or list sites.'
         )
-    return _usable(_joined(parts), network)
+    return _usable(joined(parts), network)
 
 
 def worst_sites(
@@ -143,7 +143,8 @@ def _energised(network: Network, ports: Ports) -> Mask:
     )
 
 
-def _joined(parts: list[Inverters]) -> Inverters:
+def joined(parts: list[Inverters]) -> Inverters:
+    """One after another."""
     return Inverters(
         tuple(name for part in parts for name in part.names),
         Ports(

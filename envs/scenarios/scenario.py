@@ -9,6 +9,11 @@ from feedergym.envs.comms.settings import Communication, Period, Sensing
 from feedergym.envs.errors import InputError
 from feedergym.envs.grid.synthetic.design import FeederDesign
 from feedergym.envs.scenarios.profiles import Demand, Sun
+from feedergym.envs.scenarios.sections.forecast import ForecastSettings
+from feedergym.envs.scenarios.sections.inverters import InverterStandard
+from feedergym.envs.scenarios.sections.ratings import RatingSettings
+from feedergym.envs.scenarios.sections.storage import Storage
+from feedergym.envs.scenarios.sections.switching import SwitchingSettings
 from feedergym.envs.scenarios.validation import key_paths, validated
 from feedergym.envs.settings import Settings
 from feedergym.envs.size_limits import MAX_AGENTS, MAX_DELAY_STEPS, MAX_STEPS
@@ -78,16 +83,6 @@ class Solar(Settings):
             raise ValueError(f'`generators` need placement "existing" or "auto", not "{self.placement}"')
         return self
 
-    @model_serializer(mode="wrap")
-    def _generators_if_set(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
-        """A training run is recognised by its scenario's dump, and stored ones lack this key."""
-        return {key: value for key, value in dump(self).items() if key != "generators" or value is not None}
-
-    def __setstate__(self, state: dict[Any, Any]) -> None:
-        """A pickle of release 0.1.0 has no `generators`."""
-        super().__setstate__(state)
-        vars(self).setdefault("generators", None)
-
 
 class Limits(Settings):
     """The voltage band and the nodes held to it."""
@@ -128,12 +123,27 @@ class RewardWeights(Settings):
     curtailment: float = Field(default=1.0, ge=0)
     losses: float = Field(default=0.1, ge=0)
     effort: float = Field(default=0.1, ge=0)
+    loading: float | None = Field(default=None, ge=0)
+    """Version 1 alone has this and the following, with the defaults in `V1_WEIGHTS`."""
+    reactive: float | None = Field(default=None, ge=0)
+    operations: float | None = Field(default=None, ge=0)
+    wear: float | None = Field(default=None, ge=0)
+
+
+V1_WEIGHTS = {"loading": 1.0, "reactive": 0.02, "operations": 0.05, "wear": 0.1}
+_V1_SECTIONS: dict[str, type[Settings] | None] = {
+    "inverters": InverterStandard, "ratings": RatingSettings, "forecast": ForecastSettings,
+    "storage": None, "switching": None,
+}  # fmt: skip
+"""The sections of version 1, with the class of those that it always has."""
 
 
 class Scenario(Settings):
     """A feeder, its inverters and communication, and how episodes are drawn."""
 
     format_version: Literal[1] = 1
+    environment_version: Literal[0, 1] = 0
+    """0 is the paper's task, and 1 the feeder as a utility runs it."""
     name: str = Field(default="custom", min_length=1)
     description: str = ""
     step_s: float = Field(default=0.5, ge=0.001, le=3600)
@@ -150,6 +160,34 @@ class Scenario(Settings):
     sensing: Sensing = Sensing()
     faults: tuple[Fault, ...] = ()
     reward: RewardWeights = RewardWeights()
+    inverters: InverterStandard | None = None
+    ratings: RatingSettings | None = None
+    forecast: ForecastSettings | None = None
+    storage: Storage | None = None
+    switching: SwitchingSettings | None = None
+
+    @model_validator(mode="after")
+    def _fit_version(self) -> Self:
+        """Version 1 gets the defaults of its own settings, and version 0 refuses them."""
+        weights = {name: weight for name, weight in V1_WEIGHTS.items() if getattr(self.reward, name) is None}
+        if self.environment_version == 1:
+            object.__setattr__(self, "reward", self.reward.model_copy(update=weights))
+            for name, section in _V1_SECTIONS.items():
+                if section is not None and getattr(self, name) is None:
+                    object.__setattr__(self, name, section())
+            return self
+        stated = [f"[{name}]" for name in _V1_SECTIONS if getattr(self, name) is not None]
+        if stated := stated + [f"reward.{name}" for name in V1_WEIGHTS if name not in weights]:
+            raise ValueError(
+                f"{stated[0]} is a setting of feedergym/VoltageControl-v1. Use that id, or "
+                "--environment-version 1, or set environment_version = 1"
+            )
+        return self
+
+    @model_serializer(mode="wrap")
+    def _version_if_new(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """Records know a scenario by its dump, and those of version 0 have never stated the version."""
+        return {key: value for key, value in dump(self).items() if (key, value) != ("environment_version", 0)}
 
     @model_validator(mode="after")
     def _excuse_own_model(self) -> Self:

@@ -74,7 +74,7 @@ def _describe(place: tuple[str | int, ...], detail: Mapping[str, Any], paths: _P
         return f"{key} is missing."
     message = _EXPECTED.get(detail["type"]) or detail["msg"].removeprefix("Value error, ").rstrip(".")
     if isinstance(detail["input"], dict):
-        return f"{key}: {message}."
+        return f"{key}: {message}." if key else f"{message}."
     return f"{key} = {repr(detail['input'])[:60]}: {message[0].lower()}{message[1:]}."
 
 

@@ -39,12 +39,19 @@ def _partition(scenario: Scenario) -> dict[str, Any]:
     return {"communication": {"outages": (*scenario.communication.outages, outage)}}
 
 
+def _adding(section: str) -> Callable[[Scenario], dict[str, Any]]:
+    live = {"feeder": {"controls": "live"}} if section == "switching" else {}
+    return lambda _: {"environment_version": 1, section: {}, **live}
+
+
 def _fault(kind: str) -> Callable[[Scenario], dict[str, Any]]:
     return lambda scenario: {"faults": (*scenario.faults, {"kind": kind})}
 
 
 VARIANTS = {
     "day": Variant("a whole day in 30 s steps, with live regulators and capacitors", _day),
+    "storage": Variant("batteries beside the largest PV systems, on version 1", _adding("storage")),
+    "switching": Variant("regulators and capacitors as agents, on version 1", _adding("switching")),
     "delay": Variant("five times the delays", _delay),
     "loss": Variant("30% packet loss", lambda _: {"communication": {"packet_loss": 0.3}}),
     "partition": Variant("the graph is cut in two for the middle half of the episode", _partition),

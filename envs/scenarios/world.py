@@ -21,6 +21,9 @@ from feedergym.envs.grid.script import Script
 from feedergym.envs.grid.sensitivity import Sensitivity
 from feedergym.envs.grid.synthetic.generator import generate
 from feedergym.envs.grid.synthetic.metro import generate_metro
+from feedergym.envs.scenarios.agents import all_agents
+from feedergym.envs.scenarios.batteries import place_batteries
+from feedergym.envs.scenarios.equipment import Equipment, read_equipment
 from feedergym.envs.scenarios.placement import place_inverters
 from feedergym.envs.scenarios.profiles import Profiles
 from feedergym.envs.scenarios.pv_notes import pv_notes
@@ -47,6 +50,7 @@ class World:
         monitored: (nodes,) The nodes held to the limits.
         allowance_pu: (nodes, 2) How much of a high and of a low voltage is excused in that base case.
         faulty: The agent that each of the scenario's faults strikes.
+        equipment: What version 1 needs to know of branches, regulators and banks.
         notes: What was assumed or left out, in words for the user.
     """
 
@@ -60,6 +64,7 @@ class World:
     profiles: Profiles = field(repr=False)
     faulty: Ints = field(repr=False)
     notes: tuple[str, ...] = field(repr=False)
+    equipment: Equipment | None = field(default=None, repr=False)
 
     def __deepcopy__(self, memo: dict[int, object]) -> "World":
         return self  # Gymnasium deep-copies constructor arguments.
@@ -101,11 +106,16 @@ def build_world(scenario: Scenario, environments: int = 1) -> World:
     feeder, sensitivity = _solve(_Source(script), scenario.demand.scale, _shape_hours(scenario))
     network = feeder.network
     chosen = _chosen_nodes(network, limits)
-    inverters = place_inverters(scenario.solar, network, sensitivity, feeder.voltage_pu, chosen)
-    monitored = _monitored(network, limits, chosen, inverters)
-    require_within("agents", len(inverters), MAX_AGENTS, "Lower solar.count.")
+    pv = place_inverters(scenario.solar, network, sensitivity, feeder.voltage_pu, chosen)
     live = scenario.feeder.controls == "live" and any(map(network.element_counts.get, _CONTROLS))
-    circuit = Circuit(feeder.script, network, inverters, live, scenario.step_s, feeder.load_scale)
+    settled, batteries = place_batteries(scenario, feeder.script, network, pv)
+    equipment = read_equipment(scenario, settled, network, live) if scenario.environment_version else None
+    monitored = _monitored(network, limits, chosen, all_agents(network, pv, batteries, None))
+    inverters = all_agents(
+        network, pv, batteries, equipment.switchgear if equipment and scenario.switching else None
+    )
+    require_within("agents", len(inverters), MAX_AGENTS, "Lower solar.count.")
+    circuit = Circuit(settled, network, inverters, live, scenario.step_s, feeder.load_scale)
 
     allowance = np.zeros((len(network.nodes), 2))
     if limits.excuse_base_case:
@@ -128,8 +138,10 @@ def build_world(scenario: Scenario, environments: int = 1) -> World:
         ),
         profiles=profiles,
         faulty=indices_of(faulty, inverters.names, "inverter", "faults"),
-        notes=feeder.script.notes
-        + pv_notes(scenario, script, network, inverters)
+        equipment=equipment,
+        notes=settled.notes
+        + (equipment.notes if equipment else ())
+        + pv_notes(scenario, script, network, pv)
         + _time_notes(scenario, network)
         + profiles.notes,
     )

@@ -68,13 +68,22 @@ class Run:
         if not (folder / RECORD_FILE).exists():
             return {}
         record = read_json(folder / RECORD_FILE)
-        ours, theirs = flattened(self.identity()), flattened(record.get("identity", {}))
-        if differing := [key.removeprefix("recipe.") for key in ours if ours[key] != theirs.get(key)]:
+        ours, theirs = (flattened(_stated(each)) for each in (self.identity(), record.get("identity", {})))
+        if differing := [
+            key.removeprefix("recipe.") for key in ours | theirs if ours.get(key) != theirs.get(key)
+        ]:
             raise InputError(
                 f"{folder} holds a run that differs in {', '.join(differing[:5])}. Choose another --out, or "
                 f"resume that run with: {record.get('command')}"
             )
         return record
+
+
+def _stated(values: Any) -> Any:
+    """Without the keys that are not set, which a run from before they existed lacks."""
+    if isinstance(values, dict):
+        return {key: _stated(value) for key, value in values.items() if value is not None}
+    return [_stated(value) for value in values] if isinstance(values, list) else values
 
 
 def train(run: Run, folder: Path, on_progress: Callable[[int], object] = lambda _: None) -> dict[str, Any]:

@@ -24,9 +24,9 @@ ID = "feedergym/VoltageControl-v0"
 class Metered(PV):
     """Counts the energy that it has delivered, in steps at its rating."""
 
-    def __init__(self, world, fleet):
-        super().__init__(world, fleet)
-        self.energy, self.rating_kva = np.zeros_like(fleet.p_kw), world.inverters.rating_kva
+    def __init__(self, parts):
+        super().__init__(parts)
+        self.energy, self.rating_kva = np.zeros_like(self.fleet.p_kw), parts.world.inverters.rating_kva
 
     def reset(self, sun_pu, episodes):
         super().reset(sun_pu, episodes)

@@ -18,6 +18,7 @@ from feedergym.envs.grid.script import quoted
 MAX_ROUNDS = 100
 """Rounds of actions at one instant, after which hunting controls are left where they are."""
 _BY_POWER_FACTOR = 4
+_NONE = np.zeros(0)
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,9 @@ class Switchgear:
         elements: As OpenDSS names them, such as ``Transformer.reg1a`` or ``Capacitor.c83``.
         windings: The tapped winding of each regulator.
         lowest, highest, increment, settled: (devices,) Of the setting.
+        raising: (devices,) 1 where a higher position raises the voltage, and -1 where it lowers it.
+        dead_s: How long a bank must stay open before it may close again.
+        outputs: The names of the nodes of each regulated winding, and of each bank.
     """
 
     elements: tuple[str, ...]
@@ -36,6 +40,9 @@ class Switchgear:
     highest: Floats
     increment: Floats
     settled: Floats
+    raising: Floats
+    dead_s: Floats
+    outputs: tuple[tuple[str, ...], ...]
 
     def __len__(self) -> int:
         return len(self.elements)
@@ -44,6 +51,14 @@ class Switchgear:
     def regulators(self) -> int:
         """How many of the devices are regulators."""
         return len(self.windings)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """As agents: ``regulator_`` or ``capacitor_``, and the element's own name."""
+        kinds = ["regulator"] * self.regulators + ["capacitor"] * (len(self) - self.regulators)
+        return tuple(
+            f"{kind}_{name.partition('.')[2]}" for kind, name in zip(kinds, self.elements, strict=True)
+        )
 
     @property
     def origin(self) -> Floats:
@@ -76,7 +91,7 @@ class Switchgear:
         return [f"Edit {element} states={states}", f"{'Close' if setting else 'Open'} {element} 1"]
 
 
-NO_SWITCHGEAR = Switchgear((), (), *np.zeros((4, 0)))
+NO_SWITCHGEAR = Switchgear((), (), _NONE, _NONE, _NONE, _NONE, _NONE, _NONE, ())
 """That of a circuit with frozen controls."""
 
 
@@ -96,9 +111,29 @@ def read_switchgear(dss: Context) -> Switchgear:
         elements.append(f"Capacitor.{name}")
         ranges.append((0, dss.Capacitors.NumSteps(), 1))
     lowest, highest, increment = np.array(ranges, float).reshape(-1, 3).T.copy()
+    regulated = [control.Winding() for control in dss.RegControls]
+    raising = [1.0 if held == tapped else -1.0 for held, tapped in zip(regulated, windings, strict=True)]
+    dead_s = {f"Capacitor.{control.Capacitor().lower()}": control.DeadTime() for control in dss.CapControls}
+    banks = len(elements) - len(windings)
     return Switchgear(
-        tuple(elements), windings, lowest, highest, increment, read_settings(dss, elements, windings)
+        tuple(elements),
+        windings,
+        lowest,
+        highest,
+        increment,
+        read_settings(dss, elements, windings),
+        np.array(raising + [1.0] * banks),
+        np.array([dead_s.get(element, 0.0) for element in elements]),
+        tuple(_nodes(dss, *terminal) for terminal in zip(elements, regulated + [1] * banks, strict=True)),
     )
+
+
+def _nodes(dss: Context, element: str, terminal: int) -> tuple[str, ...]:
+    """Those of a terminal's phases."""
+    dss.Circuit.SetActiveElement(element)
+    bus, *given = dss.CktElement.BusNames()[terminal - 1].lower().split(".")
+    numbers = [*given, *map(str, range(len(given) + 1, 4))]
+    return tuple(f"{bus}.{number}" for number in numbers[: dss.CktElement.NumPhases()])
 
 
 def read_settings(dss: Context, elements: Sequence[str], windings: Sequence[int]) -> Floats:

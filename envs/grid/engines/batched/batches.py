@@ -30,11 +30,14 @@ class FrozenBatch:
 
     Attributes:
         settings: (batch, devices) Where the devices stood at each episode's last converged solve.
+        operations, relay_errors: See `Engine`.
     """
 
     def __init__(self, model: Model, batch: int) -> None:
         self.model = model
         self.settings = np.tile(model.switchgear.settled, (batch, 1))
+        self.operations = np.zeros(self.settings.shape, np.int64)
+        self.relay_errors = np.zeros((batch, model.switchgear.regulators))
         self.state = State(
             leg_v=self._per_leg(batch),
             leg_a=self._per_leg(batch),
@@ -126,6 +129,7 @@ class LiveBatch(FrozenBatch):
             np.nan,
         )
         self.settings[episodes] = self.model.switchgear.settled
+        self.operations[episodes] = self.relay_errors[episodes] = 0
         timeline.regulators["reversed"][episodes] = timeline.manual[episodes] = False
         timeline.capacitors["opened_ms"][episodes] = -np.inf
         self._stop(episodes)
@@ -159,7 +163,11 @@ class LiveBatch(FrozenBatch):
                 state.attempt[done] = number
         np.copyto(self.settings, timeline.settings, where=solved[:, None])
         np.copyto(self._converged, solved, where=episodes)
-        np.copyto(self._operations, timeline.operations * (solved & (steps > 0)), where=episodes)
+        np.copyto(self.relay_errors, timeline.regulators["relay_error"], where=solved[:, None])
+        np.copyto(
+            self.operations, timeline.operations * (solved & (steps > 0))[:, None], where=episodes[:, None]
+        )
+        self.operations.sum(axis=1, out=self._operations)
         steps += solved
         if np.count_nonzero(lost := episodes & ~solved):
             timeline.regulators["reversed"][lost] = remembered[0][lost]
@@ -178,9 +186,7 @@ class LiveBatch(FrozenBatch):
         np.copyto(timeline.settings, self._commanded, where=manual & episodes[:, None])
         opened = ((timeline.settings == 0) & (self.settings > 0))[:, gear.regulators :]
         np.copyto(timeline.capacitors["opened_ms"], timeline.now_ms[:, None], where=opened)
-        timeline.operations[:] = np.abs(
-            gear.positions(timeline.settings) - gear.positions(self.settings)
-        ).sum(axis=1)
+        timeline.operations[:] = np.abs(gear.positions(timeline.settings) - gear.positions(self.settings))
         return (timeline.settings != self.settings).any(axis=1)
 
     def _stop(self, episodes: Mask) -> None:

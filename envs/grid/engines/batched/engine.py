@@ -70,6 +70,12 @@ class BatchedEngine:
     def positions(self) -> Ints:
         return self.switchgear.positions(self._episodes.settings)
 
+    def operations(self) -> Ints:
+        return self._episodes.operations
+
+    def relay_errors(self) -> Floats:
+        return self._episodes.relay_errors
+
     @property
     def ratings(self) -> Ratings:
         return self._branches[0]

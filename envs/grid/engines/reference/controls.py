@@ -54,6 +54,7 @@ class LiveControls:
 
     Attributes:
         state: The present one. Its arrays are replaced, never changed.
+        operations: (devices,) Counts the steps moved, until the caller clears it.
     """
 
     def __init__(self, flow: PowerFlow) -> None:
@@ -74,7 +75,7 @@ class LiveControls:
             for device, name in enumerate(self._regulators)
             if any(self._ask(f"RegControl.{name}", mode)[0] in "YT" for mode in ("reversible", "cogen"))
         }
-        self._lead_s = 0.0
+        self._lead_s, self.operations = 0.0, np.zeros(len(gear), np.int64)
         nothing = np.zeros(len(gear), bool)
         self.state = ControlState(gear.settled, nothing, np.full(len(gear), -_NEVER), nothing)
 
@@ -94,17 +95,17 @@ class LiveControls:
         self._dss.Solution.ControlMode(_TIME)
         self._place(state.settings)
 
-    def command(self, settings: Floats, now_s: float) -> int:
-        """Move devices at once and hold their controls, or with NaN release them. Counts the steps moved."""
+    def command(self, settings: Floats, now_s: float) -> None:
+        """Move devices at once and hold their controls, or with NaN release them."""
         before, manual = self.state, ~np.isnan(settings)
         settings = np.where(manual, settings, before.settings)
         if (manual == before.manual).all() and (settings == before.settings).all():
-            return 0
+            return
         self._hold(manual)
         opened = (settings == 0) & (before.settings > 0)
         self._set_opened(np.where(opened, now_s, before.opened_s), opened)
         self._place(settings)
-        return self._steps_from(before.settings)
+        self._count_from(before.settings)
 
     def settle(self, now_s: float) -> bool:
         """Solve, and let the controls act without delay until they are content. False if a flow fails."""
@@ -119,9 +120,9 @@ class LiveControls:
         self._dss.Solution.ControlMode(_TIME)
         return converged
 
-    def advance(self, start_s: float, end_s: float) -> tuple[bool, int]:
-        """Run from one time to another: whether every flow converged, and the number of operations."""
-        now_s, operations, rounds = round(start_s, 3), 0, 0
+    def advance(self, start_s: float, end_s: float) -> bool:
+        """Run from one time to another. False if a flow fails."""
+        now_s, rounds = round(start_s, 3), 0
         self._set_clock(now_s)
         while self._solve_and_sample():
             # OpenDSS prints its queue's times rounded, so instants are told apart to the millisecond.
@@ -129,10 +130,10 @@ class LiveControls:
             next_s = max(round(min((action.due_s for action in queue), default=end_s), 3), now_s)
             rounds = rounds + 1 if next_s == now_s else 0
             if next_s >= round(end_s, 3) or rounds > MAX_ROUNDS:
-                return True, operations
+                return True
             now_s = next_s
-            operations += self._take({action for action in queue if round(action.due_s, 3) <= now_s}, now_s)
-        return False, operations
+            self._take({action for action in queue if round(action.due_s, 3) <= now_s}, now_s)
+        return False
 
     def _solve_and_sample(self) -> bool:
         if not self._flow.solve():
@@ -141,32 +142,31 @@ class LiveControls:
         self._dss.Solution.SampleControlDevices()
         return True
 
-    def _take(self, due: set[_Action], now_s: float) -> int:
-        """Take the actions of this instant, with the clock just past them, and count the steps moved.
+    def _take(self, due: set[_Action], now_s: float) -> None:
+        """Take the actions of this instant, with the clock just past them.
 
         An action queues the next tap from that clock, whose lead must thus grow, but by next to nothing.
         """
-        self._lead_s, operations = self._lead_s + _LEAD_S, 0
+        self._lead_s += _LEAD_S
         latest_s = max(action.due_s for action in due)
         for clock_s in now_s if latest_s < now_s + _PRINTED_S else latest_s, latest_s + 2 * _PRINTED_S:
             self._set_clock(clock_s + self._lead_s)
-            operations += self._act(now_s)
+            self._act(now_s)
             if due.isdisjoint(self._queue()):
                 break
         self._lead_s *= self.waiting
         self._set_clock(now_s)
-        return operations
 
-    def _act(self, now_s: float) -> int:
-        """Take the actions that are due, and count the steps moved."""
+    def _act(self, now_s: float) -> None:
+        """Take the actions that are due."""
         before, gear = self.state, self.switchgear
         self._run_queue(self._dss.Solution.DoControlActions)
         if not self._dss.YMatrix.SystemYChanged():
-            return 0
+            return
         opened = (self.state.settings < before.settings) & (gear.lowest == 0) & (gear.highest == 1)
         self.state = self.state._replace(opened_s=np.where(opened, now_s, before.opened_s))
         self._flow.rebuild_admittances()
-        return self._steps_from(before.settings)
+        self._count_from(before.settings)
 
     def _run_queue(self, run: Callable[[], object]) -> None:
         """Let OpenDSS take actions, and follow what they do to settings and directions."""
@@ -241,9 +241,9 @@ class LiveControls:
         self._flow.rebuild_admittances()
         self.state = self.state._replace(settings=settings)
 
-    def _steps_from(self, settings: Floats) -> int:
+    def _count_from(self, settings: Floats) -> None:
         now, before = self.switchgear.positions(np.array([self.state.settings, settings]))
-        return int(np.abs(now - before).sum())
+        self.operations += np.abs(now - before)
 
     def _queue(self) -> list[_Action]:
         actions = []

@@ -38,6 +38,7 @@ class OpenDSSEngine:
         self._episodes = [episode(circuit, tolerance) for _ in range(batch)]
         self.switchgear = self._episodes[0].switchgear
         self._commanded = np.full((batch, len(self.switchgear)), np.nan)
+        self._operations = np.zeros(self._commanded.shape, np.int64)
         inverters = (batch, len(circuit.inverters))
         self._shapes = (batch, len(circuit.network.loads)), inverters, inverters, (batch,)
         self._solution = Solution(
@@ -54,7 +55,7 @@ class OpenDSSEngine:
         clocks_s = np.broadcast_to(clock_s, self.batch).round(3).tolist()
         for row in np.flatnonzero(episodes).tolist():
             self._episodes[row].reset(clocks_s[row])
-            self._commanded[row] = np.nan
+            self._commanded[row], self._operations[row] = np.nan, 0
             self._clear(row)
 
     def command(self, positions: Floats) -> None:
@@ -73,9 +74,10 @@ class OpenDSSEngine:
             result = episode.step(load_scale[row], p_kw[row], q_kvar[row], self._commanded[row])
             converged[row] = result is not None
             if result is None:
-                operations[row] = 0
+                operations[row] = self._operations[row] = 0
             else:
-                losses_kw[row], operations[row] = result
+                losses_kw[row], self._operations[row] = result
+                operations[row] = sum(result[1].tolist())
                 episode.flow.judge(voltage_pu[row])
         return self._solution
 
@@ -91,6 +93,13 @@ class OpenDSSEngine:
     def positions(self) -> Ints:
         self._require_open()
         return self.switchgear.positions(np.array([episode.settings for episode in self._episodes]))
+
+    def operations(self) -> Ints:
+        return self._operations
+
+    def relay_errors(self) -> Floats:
+        self._require_open()
+        return np.array([episode.relay_errors() for episode in self._episodes])
 
     @cached_property
     def ratings(self) -> Ratings:
@@ -110,12 +119,12 @@ class OpenDSSEngine:
     def __getstate__(self) -> tuple[Any, ...]:
         self._require_open()
         snapshots = [episode.snapshot() for episode in self._episodes]
-        return self.circuit, self.tolerance, self._solution, self._commanded, snapshots
+        return self.circuit, self.tolerance, self._solution, self._commanded, self._operations, snapshots
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
-        circuit, tolerance, solution, commanded, snapshots = state
+        circuit, tolerance, solution, commanded, operations, snapshots = state
         OpenDSSEngine.__init__(self, circuit, len(snapshots), tolerance)
-        self._solution, self._commanded = solution, commanded
+        self._solution, self._commanded, self._operations = solution, commanded, operations
         for episode, snapshot in zip(self._episodes, snapshots, strict=True):
             episode.resume(snapshot)
 

@@ -5,13 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from feedergym.envs.arrays import Complexes, Floats
+from feedergym.envs.arrays import Complexes, Floats, Ints
 from feedergym.envs.grid.engine import Circuit
 from feedergym.envs.grid.engines.reference.controls import ControlState, LiveControls
 from feedergym.envs.grid.engines.reference.power_flow import PowerFlow
+from feedergym.envs.grid.engines.reference.relays import Relays
 from feedergym.envs.grid.engines.switchgear import NO_SWITCHGEAR
 
 _REPLAY_BYTES = 2**28
+_NO_OPERATIONS = np.zeros(0, np.int64)
 
 
 class FrozenEpisode:
@@ -40,11 +42,14 @@ class FrozenEpisode:
 
     def step(
         self, load_scale: Floats, p_kw: Floats, q_kvar: Floats, commanded: Floats
-    ) -> tuple[float, int] | None:
-        """The losses in kW and the number of operations, or None if the power flow fails."""
+    ) -> tuple[float, Ints] | None:
+        """The losses in kW and each device's operations, or None if the power flow fails."""
         flow = self.flow
         flow.set_inverters(p_kw, q_kvar)
-        return (flow.losses_kw(), 0) if flow.set_loads(load_scale) and flow.solve() else None
+        return (flow.losses_kw(), _NO_OPERATIONS) if flow.set_loads(load_scale) and flow.solve() else None
+
+    def relay_errors(self) -> Floats:
+        return np.zeros(0)
 
     def snapshot(self) -> Any:
         return self.flow.solved_v
@@ -77,6 +82,11 @@ class LiveEpisode(FrozenEpisode):
     def _compile(self) -> None:
         super()._compile()
         self._controls = LiveControls(self.flow)
+        self._relays = Relays(self.flow.dss, self._controls.switchgear)
+
+    def relay_errors(self) -> Floats:
+        self.flow.publish()
+        return self._relays.errors(self._controls.state)
 
     @property
     def settings(self) -> Floats:
@@ -88,19 +98,18 @@ class LiveEpisode(FrozenEpisode):
 
     def step(
         self, load_scale: Floats, p_kw: Floats, q_kvar: Floats, commanded: Floats
-    ) -> tuple[float, int] | None:
+    ) -> tuple[float, Ints] | None:
         flow, controls, step_s = self.flow, self._controls, self._circuit.step_s
         before, before_v = controls.state, flow.solved_v.copy()
         start_s = self._clock_s + max(self._steps - 1, 0) * step_s
-        converged, operations = flow.set_loads(load_scale), 0
+        converged, controls.operations[:] = flow.set_loads(load_scale), 0
         if converged:
             flow.set_inverters(p_kw, q_kvar)
-            by_hand = controls.command(commanded, start_s)
+            controls.command(commanded, start_s)
             if self._steps:
-                converged, operations = controls.advance(start_s, self._clock_s + self._steps * step_s)
-                operations += by_hand
+                converged = controls.advance(start_s, self._clock_s + self._steps * step_s)
             else:
-                converged = controls.settle(start_s)
+                converged, controls.operations[:] = controls.settle(start_s), 0
         if not converged:
             self.resume((_Mark(self._clock_s, self._steps, before, before_v), []))
             return None
@@ -112,7 +121,7 @@ class LiveEpisode(FrozenEpisode):
             self._replay.append(tuple(each.copy() for each in inputs))
         else:
             self._mark(complete=False)
-        return flow.dss.Circuit.Losses()[0] / 1e3, operations
+        return flow.dss.Circuit.Losses()[0] / 1e3, controls.operations
 
     def snapshot(self) -> Any:
         if not self._complete:

@@ -55,7 +55,7 @@ def _generators(circuit: Circuit, p_kw: Floats, q_kvar: Floats) -> Iterator[str]
     inverters, nodes = circuit.inverters, circuit.network.nodes
     ports = inverters.ports
     taken = set(re.findall(r"generator\.([^\s\"']+)", "\n".join(circuit.script.commands).lower()))
-    for i, label in enumerate(inverters.names):
+    for i, label in enumerate(inverters.names[: inverters.of_kind("battery").stop]):
         legs = ports.legs[i]
         connections = _connections(
             nodes, ports.positive[i, :legs].tolist(), ports.negative[i, :legs].tolist()

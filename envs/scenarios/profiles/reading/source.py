@@ -9,9 +9,7 @@ from pydantic import (
     Field,
     InstanceOf,
     PositiveFloat,
-    SerializerFunctionWrapHandler,
     field_validator,
-    model_serializer,
     model_validator,
 )
 
@@ -20,8 +18,6 @@ from feedergym.envs.scenarios.profiles.clock import parse_first_time
 from feedergym.envs.settings import Settings
 
 MAX_VALUES = 5_000_000
-_STATED_IF_SET = ("sheet", "header", "stamps", "loads", "unit")
-"""Keys that stored training runs lack, and that would make them look like other runs."""
 Stamps = Literal["instant", "start", "end"]
 
 
@@ -80,17 +76,6 @@ class SeriesSource(Settings):
     """The value that stands for 1 per unit, in the series' own unit; or its peak or mean."""
     reading: InstanceOf[Reading] = Field(Reading(), exclude=True, repr=False)
     """How `values` came from a file. It is no key of a scenario file."""
-
-    def __setstate__(self, state: dict[Any, Any]) -> None:
-        """Keys that a pickle lacks take their defaults."""
-        defaults = {name: key.default for name, key in type(self).model_fields.items()}
-        super().__setstate__(state | {"__dict__": defaults | state["__dict__"]})
-
-    @model_serializer(mode="wrap")
-    def _without_unset_keys(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
-        return {
-            key: value for key, value in dump(self).items() if value is not None or key not in _STATED_IF_SET
-        }
 
     @field_validator("file", "first_time", mode="before")
     @classmethod

@@ -62,6 +62,8 @@ def compare(circuit, steps, clock_s=0.0):
             assert flow.solve()
             flow.judge(expected.voltage_pu[0])
         assert np.abs(found.voltage_pu - expected.voltage_pu).max() < TOLERANCE_PU, f"step {number}"
+        np.testing.assert_array_equal(engines[0].operations(), reference.operations())
+        np.testing.assert_allclose(engines[0].relay_errors(), reference.relay_errors(), rtol=0, atol=2e-3)
         assert found.losses_kw == pytest.approx(expected.losses_kw, rel=2e-3, abs=2e-3)
         positions.append(moves[0][0])
     reference.close()

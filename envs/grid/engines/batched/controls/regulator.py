@@ -34,6 +34,7 @@ REGULATOR_STATE = np.dtype(
         ("due_ms", np.float64, _TIMERS),
         ("reverse_due_ms", np.float64),
         ("wanted", np.float64),
+        ("relay_error", np.float64),
         ("timers", np.int64),
         ("first_timer", np.int64),
         ("armed", np.bool_),
@@ -56,9 +57,17 @@ def settling_taps(increment: float) -> Ints:
 
 
 @subroutine
-def look_regulator(control: Any, state: Any, tap: float, probes: Complexes, now_ms: float) -> None:
-    """Compare the voltage with the band, and start or stop timers."""
-    if control.most_taps == 0:
+def look_regulator(
+    control: Any, state: Any, tap: float, held: bool, probes: Complexes, now_ms: float
+) -> None:
+    """Compare the voltage with the band, and unless it is `held`, start or stop timers."""
+    mode = int(state.reversed)
+    volts, local_volts = _compensated(control, mode, probes)
+    backwards = state.reversed and not control.cogeneration
+    volts = volts / tap if backwards else volts
+    error = control.set_point[mode] - volts
+    state.relay_error = -2 * error / control.band[mode]
+    if held or control.most_taps == 0:
         state.wanted = 0.0
         return
     if control.reversible:
@@ -71,13 +80,9 @@ def look_regulator(control: Any, state: Any, tap: float, probes: Complexes, now_
                 state.armed = True
         return
 
-    volts, local_volts = _compensated(control, int(state.reversed), probes)
-    backwards = state.reversed and not control.cogeneration
-    volts = volts / tap if backwards else volts
-    error = control.set_point[int(state.reversed)] - volts
     if 0.0 < control.limit < local_volts:
         error = control.limit - local_volts
-    elif abs(error) <= control.band[int(state.reversed)] / 2:
+    elif abs(error) <= control.band[mode] / 2:
         if state.armed and state.first_timer >= 0:
             state.due_ms[state.first_timer] = np.inf
         state.first_timer = -1 if state.armed else state.first_timer

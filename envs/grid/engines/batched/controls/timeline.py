@@ -46,7 +46,7 @@ class Timeline(NamedTuple):
         probes: (batch + 1, probes) What the controls measure.
         now_ms, end_ms: The clock, and when the step ends. While the controls settle, it ends now.
         rounds: Of actions at this instant.
-        operations: Steps moved since the step began.
+        operations: (batch, devices) Steps moved since the step began.
     """
 
     regulators: NDArray[Any]
@@ -73,7 +73,7 @@ class Timeline(NamedTuple):
             end_ms=np.zeros(batch),
             settling=np.zeros(batch, bool),
             rounds=np.zeros(batch, np.int64),
-            operations=np.zeros(batch, np.int64),
+            operations=np.zeros((batch, len(controls.origin)), np.int64),
         )
 
     def stop_timers(self, devices: Mask, reversals: bool) -> None:
@@ -104,8 +104,8 @@ def run_controls(controls: Controls, timeline: Timeline, pending: Mask) -> int:
             for device in range(len(settings)):
                 if device < regulators:
                     state = timeline.regulators[e, device]
-                    if not timeline.manual[e, device]:
-                        look_regulator(controls.regulators[device], state, settings[device], probes, now_ms)
+                    held = timeline.manual[e, device]
+                    look_regulator(controls.regulators[device], state, settings[device], held, probes, now_ms)
                     due_ms = min(due_ms, state.reverse_due_ms)
                     for timer in range(state.timers):
                         due_ms = min(due_ms, state.due_ms[timer])
@@ -137,7 +137,7 @@ def run_controls(controls: Controls, timeline: Timeline, pending: Mask) -> int:
                 if after != before:
                     origin, increment = controls.origin[device], controls.increment[device]
                     steps = np.rint((after - origin) / increment) - np.rint((before - origin) / increment)
-                    timeline.operations[e] += int(abs(steps))
+                    timeline.operations[e, device] += int(abs(steps))
                     settings[device], moved = after, True
         unfinished += moved
     return unfinished

@@ -1,0 +1,1 @@
+"""The sections of a scenario that only version 1 of the environment has."""

@@ -1,0 +1,7 @@
+"""The ``[storage]`` section of a scenario."""
+
+from feedergym.envs.settings import Settings
+
+
+class Storage(Settings):
+    """Batteries, which are agents."""

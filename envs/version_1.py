@@ -1,0 +1,54 @@
+"""What version 1 adds to the core: the feeder as a utility runs it."""
+
+from functools import partial
+
+import numpy as np
+
+from feedergym.envs.arrays import Floats
+from feedergym.envs.devices import battery, standard_pv, switching
+from feedergym.envs.features import Feature
+from feedergym.envs.grid.network import KINDS
+from feedergym.envs.instruments import forecast, loading, news
+from feedergym.envs.observation.observer import FeatureWriter, Sources
+from feedergym.envs.reward import RewardTerm, Truth
+
+
+def _is_kind(kind: str, sources: Sources) -> Floats:
+    return sources.world.inverters.are(kind)
+
+
+def _reactive(truth: Truth) -> Floats:
+    return np.abs(truth.fleet.q_kvar).sum(axis=1) / truth.world.inverters.peak_kw.sum()
+
+
+DEVICES = (
+    standard_pv.StandardPV,
+    battery.Battery,
+    switching.Switching,
+    loading.Loading,
+    news.News,
+    forecast.Forecast,
+)
+
+FEATURES: dict[Feature, FeatureWriter] = {
+    **{
+        Feature(f"is_{kind}", "flag", 0, 1, f"1 for an agent of the kind `{kind}`"): partial(_is_kind, kind)
+        for kind in KINDS
+    },
+    **standard_pv.FEATURES,
+    **battery.FEATURES,
+    **switching.FEATURES,
+    **forecast.FEATURES,
+    **loading.FEATURES,
+    **news.FEATURES,
+}
+
+TERMS = (
+    *loading.TERMS,
+    RewardTerm("reactive", None, 20.0, _reactive),
+    RewardTerm("operations", None, 1000.0, switching.operations, lasting=False),
+    *battery.TERMS,
+    *standard_pv.TERMS,
+)
+
+INFO = {**loading.INFO, **standard_pv.INFO, **battery.INFO, **news.INFO, **forecast.INFO}
