@@ -1,5 +1,6 @@
 """The environments. Importing this package registers ``feedergym/VoltageControl-v0`` and ``-v1``."""
 
+import warnings
 from typing import TYPE_CHECKING, Any, Literal
 
 import gymnasium
@@ -13,6 +14,8 @@ if TYPE_CHECKING:
 
 __all__ = ["COLUMN", "FEATURES", "InputError", "PowerFlowError", "parallel_env"]
 
+# The two versions are different tasks, and Gymnasium would call the first one outdated.
+warnings.filterwarnings("ignore", ".*feedergym/VoltageControl-v0 is out of date", DeprecationWarning)
 for _version in 0, 1:
     gymnasium.register(
         f"feedergym/VoltageControl-v{_version}",

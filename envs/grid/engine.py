@@ -48,7 +48,7 @@ class Solution(NamedTuple):
 
 
 class Engine(Protocol):
-    """Solves a batch of independent episodes on one circuit."""
+    """Solves a batch of independent episodes on one circuit. The next solve may overwrite what it returns."""
 
     @property
     def switchgear(self) -> "Switchgear":

@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from feedergym.envs.arrays import Complexes, Floats, Mask
+from feedergym.envs.arrays import Complexes, Floats, Ints, Mask
 from feedergym.envs.compiled import simd_arrays
 from feedergym.envs.compiled.bound_kernel import Bound
 from feedergym.envs.compiled.simd_arrays import LANES
 from feedergym.envs.grid.engine import Solution
+from feedergym.envs.grid.engines.batched.branches import NO_BRANCHES, NO_SUMS, Branches
 from feedergym.envs.grid.engines.batched.controls.timeline import Timeline, run_controls
 from feedergym.envs.grid.engines.batched.float32_start import Float32Start
 from feedergym.envs.grid.engines.batched.iteration import Workspace
@@ -76,17 +77,26 @@ class FrozenBatch:
                 break
         return scratch.solution
 
-    def measure(self, sums: Sums, rows: Any) -> Complexes:
-        """(rows, sums) At the last converged solves; 0 where there has been none."""
+    def phasors(self, sums: Sums, episode: int) -> Complexes:
+        """At the episode's last converged solve."""
+        return self._measure(np.array([episode]), sums, NO_BRANCHES)[0][0]
+
+    def loading(self, branches: Branches) -> Floats:
+        """(batch, branches) At the last converged solves; 0 where there has been none."""
+        return self._measure(np.arange(len(self.settings)), NO_SUMS, branches)[1][:-1]
+
+    def _measure(self, rows: Ints, sums: Sums, branches: Branches) -> tuple[Complexes, Floats]:
         model, scratch = self.model, self._scratch or self._allocate()
         leg_a, attempt_of = np.ascontiguousarray(self.state.leg_a[self._at(rows)]), self.state.attempt[rows]
-        out = np.zeros((len(rows) + 1, len(sums.start) - 1), complex)
+        phasors = np.zeros((len(rows) + 1, len(sums.start) - 1), complex)
+        loading = np.zeros((len(rows) + 1, len(branches.per_ampere)))
         for number in set(attempt_of.tolist()) - {UNSOLVED}:
             measure_pending(
                 model.legs, model.sweeps, model.switching, model.attempts[number], scratch.work,
-                scratch.lanes, sums, self.settings[rows], leg_a, out.view(float), attempt_of == number,
+                scratch.lanes, self.settings[rows], leg_a, sums, phasors.view(float), branches, loading,
+                attempt_of == number,
             )  # fmt: skip
-        return out[:-1]
+        return phasors, loading
 
     def _per_leg(self, batch: int) -> Floats:
         return simd_arrays.zeros(-(-batch // LANES), len(self.model.start_v), 2)
@@ -117,6 +127,7 @@ class LiveBatch(FrozenBatch):
         super().__init__(model, batch)
         self._step_s = step_s
         self._timeline = Timeline.of(model.controls, len(model.switching.probes.start) - 1, batch)
+        self._loading = NO_BRANCHES, np.zeros((batch + 1, 0))
         self._commanded = np.full_like(self.settings, np.nan)
         self._clock_s, self._steps = np.zeros(batch), np.zeros(batch, np.int64)
 
@@ -129,7 +140,7 @@ class LiveBatch(FrozenBatch):
             np.nan,
         )
         self.settings[episodes] = self.model.switchgear.settled
-        self.operations[episodes] = self.relay_errors[episodes] = 0
+        self.operations[episodes] = self.relay_errors[episodes] = self._loading[1][:-1][episodes] = 0
         timeline.regulators["reversed"][episodes] = timeline.manual[episodes] = False
         timeline.capacitors["opened_ms"][episodes] = -np.inf
         self._stop(episodes)
@@ -174,6 +185,13 @@ class LiveBatch(FrozenBatch):
             timeline.capacitors["opened_ms"][lost] = remembered[1][lost]
             self._stop(lost)
         return scratch.solution
+
+    def loading(self, branches: Branches) -> Floats:
+        """Once asked for, loadings are written at the end of each step, where they cost least."""
+        if self._loading[0] is not branches:
+            self._loading = branches, self._measure(np.arange(len(self.settings)), NO_SUMS, branches)[1]
+            self._allocate()
+        return self._loading[1][:-1]
 
     def _obey(self, episodes: Mask) -> Mask:
         """Carry out the commands. Returns the episodes in which that moves a device."""
@@ -223,7 +241,7 @@ class LiveBatch(FrozenBatch):
             for number, attempt in enumerate(model.attempts)
         ]
         scratch.finishes = [
-            Bound(finish_pending, *shared, model.outputs, attempt, *lanes, trial.leg_a, state)
+            Bound(finish_pending, *shared, model.outputs, attempt, *lanes, trial.leg_a, state, *self._loading)
             for attempt in model.attempts
         ]
         scratch.run_controls = Bound(run_controls, model.controls, timeline)

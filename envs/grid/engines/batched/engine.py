@@ -10,6 +10,7 @@ from feedergym.envs.arrays import Complexes, Floats, Ints, Mask
 from feedergym.envs.errors import InputError
 from feedergym.envs.grid.engine import Circuit, Solution
 from feedergym.envs.grid.engines.batched.batches import UNSOLVED, new_batch
+from feedergym.envs.grid.engines.batched.branches import Branches
 from feedergym.envs.grid.engines.batched.check import check_model
 from feedergym.envs.grid.engines.batched.equations import Unsupported, built
 from feedergym.envs.grid.engines.batched.model import Model, build_model
@@ -65,7 +66,7 @@ class BatchedEngine:
     def phasors(self, episode: int) -> Complexes:
         if self._episodes.state.attempt[episode] == UNSOLVED:
             return self._model.settled_v.copy()
-        return self._episodes.measure(self._to_ground, np.array([episode % self.batch]))[0]
+        return self._episodes.phasors(self._to_ground, episode % self.batch)
 
     def positions(self) -> Ints:
         return self.switchgear.positions(self._episodes.settings)
@@ -81,9 +82,7 @@ class BatchedEngine:
         return self._branches[0]
 
     def loading(self) -> Floats:
-        ratings, currents, first = self._branches
-        current_a = np.abs(self._episodes.measure(currents, np.arange(self.batch)))
-        return np.maximum.reduceat(current_a, first, axis=1) / ratings.rating_a
+        return self._episodes.loading(self._branches[1])
 
     def control_commands(self, episode: int) -> list[str]:
         return self.switchgear.commands(self._episodes.settings[episode].tolist())
@@ -96,16 +95,10 @@ class BatchedEngine:
         return Sums.of([[(node, 0, 1)] for node in range(len(self._node_names))], self._slots)
 
     @cached_property
-    def _branches(self) -> tuple[Ratings, Sums, Ints]:
-        """The ratings, the phase currents at their first terminals, and each one's first phase."""
+    def _branches(self) -> tuple[Ratings, Branches]:
         with built(self._script, self._node_names) as (dss, node_of):
-            ratings, admittances = read_ratings(dss), Admittances(dss, node_of, self.switchgear)
-            currents = []
-            for element in ratings.elements:
-                dss.Circuit.SetActiveElement(element)
-                currents.append(admittances.currents(element, range(dss.CktElement.NumPhases())))
-        first = np.cumsum([0, *map(len, currents)])[:-1]
-        return ratings, Sums.of([phase for phases in currents for phase in phases], self._slots), first
+            ratings = read_ratings(dss)
+            return ratings, Branches.of(ratings, Admittances(dss, node_of, self.switchgear), self._slots)
 
     @property
     def _slots(self) -> Ints:

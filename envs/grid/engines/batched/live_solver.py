@@ -12,6 +12,7 @@ from feedergym.envs.compiled.kernels import kernel, subroutine
 from feedergym.envs.compiled.simd import Vector, any_of, element, if_above, if_equal, with_element
 from feedergym.envs.compiled.simd_arrays import LANES, load, spread, store
 from feedergym.envs.compiled.simd_views import LaneView, rows_in
+from feedergym.envs.grid.engines.batched.branches import Branches, write_loading
 from feedergym.envs.grid.engines.batched.convergence import begin
 from feedergym.envs.grid.engines.batched.float32_start import Float32Start, approach
 from feedergym.envs.grid.engines.batched.iteration import Workspace, across, iterate, sweep
@@ -168,9 +169,11 @@ def finish_pending(
     settings: Floats,
     solved_a: Floats,
     state: State,
+    branches: Branches,
+    loading: Floats,
     pending: Mask,
 ) -> None:
-    """Keep these episodes' last power flows, which this attempt solved, with their voltages and losses."""
+    """Keep these episodes' last power flows, which this attempt solved, with all that follows from them."""
     spare, first = float(len(pending)), 0
     while True:
         rows, first = _gather(pending, first, work.x)
@@ -184,6 +187,7 @@ def finish_pending(
         )
         leg_v, leg_a = rows_in(state.leg_v, rows), rows_in(state.leg_a, rows)
         keep(legs, attempt.slope_s, outputs, work, leg_v, leg_a, state, rows)
+        write_loading(branches, lanes.weights, work.x, rows_in(loading, rows))
 
 
 @kernel
@@ -194,13 +198,15 @@ def measure_pending(
     attempt: Attempt,
     work: Workspace,
     lanes: LaneFactors,
-    sums: Sums,
     settings: Floats,
     solved_a: Floats,
-    out: Floats,
+    sums: Sums,
+    phasors: Floats,
+    branches: Branches,
+    loading: Floats,
     pending: Mask,
 ) -> None:
-    """Write some phasors of these episodes, whose leg currents this attempt found. `out` has a spare row."""
+    """Write phasors and loadings, which have a spare row, from leg currents that this attempt found."""
     spare, first = float(len(pending)), 0
     while True:
         rows, first = _gather(pending, first, work.x)
@@ -212,4 +218,5 @@ def measure_pending(
         _respond(
             legs, sweeps, attempt.factors, lanes.exact, rows_in(solved_a, episode), work, len(sweeps.target)
         )
-        _write(sums, lanes.weights, work.x, rows_in(out, rows))
+        _write(sums, lanes.weights, work.x, rows_in(phasors, rows))
+        write_loading(branches, lanes.weights, work.x, rows_in(loading, rows))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from feedergym.envs.arrays import Complexes, Floats, Indices, Ints, indices
-from feedergym.envs.compiled.kernels import subroutine
+from feedergym.envs.compiled.kernels import inlined, subroutine
 from feedergym.envs.compiled.simd import Vector, fma, fnma, if_equal
 from feedergym.envs.compiled.simd_arrays import load, spread, store
 from feedergym.envs.compiled.simd_views import LaneView
@@ -139,7 +139,7 @@ def weigh(term_start: Indices, regulators: int, settings: LaneView, weights: Flo
                 store(weights, term, if_equal(setting, float(term - first), 1.0, 0.0))
 
 
-@subroutine
+@inlined
 def summed(sums: Sums, number: int, weights: Floats, x: Floats) -> tuple[Vector, Vector]:
     """One of the sums, at the slots' voltages `x`."""
     re = im = spread(x, 0.0)

@@ -209,7 +209,11 @@ def test_a_reset_forgets_commands_and_frozen_controls_take_none(make_engine, cir
 
 def test_loading_follows_the_taps(make_engine, circuit, plain_opendss):
     engine, plain = make_engine(circuit), plain_opendss(circuit)
-    run(engine, SWINGS[:120])
+    run(engine, SWINGS[:60])
+    before = engine.loading().copy()
+    engine = pickle.loads(pickle.dumps(engine))
+    np.testing.assert_allclose(engine.loading(), before, rtol=1e-5)
+    run(engine, SWINGS[60:120])
     plain.dss.Text.Commands(engine.control_commands(0))
     plain.solve(*inputs(SWINGS[119]))
     assert engine.ratings.elements == ("Line.trunk", "Transformer.regulator", "Line.far")
