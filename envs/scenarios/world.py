@@ -1,7 +1,7 @@
 """A scenario made concrete: the solved feeder, its inverters, communication and profiles."""
 
 import functools
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -123,8 +123,10 @@ def build_world(scenario: Scenario, environments: int = 1) -> World:
     influential = np.argmax(sensitivity.own(inverters.ports)[0] * inverters.peak_kw)
     faulty = [fault.inverter or inverters.names[influential] for fault in scenario.faults]
     sun, demand = scenario.sun.embedded(Path()), scenario.demand.embedded(Path())
+    # The other agents have no sun, and must not move the clouds' centre: a variant keeps its weather.
+    lit = replace(inverters, ports=inverters.ports.take(np.arange(len(inverters)) * (inverters.peak_kw > 0)))
     profiles = Profiles(
-        sun, demand, network, inverters, scenario.steps * scenario.step_s, scenario.step_s, scenario.split
+        sun, demand, network, lit, scenario.steps * scenario.step_s, scenario.step_s, scenario.split
     )
     return World(
         scenario=scenario.model_copy(update={"sun": sun, "demand": demand}),
