@@ -22,6 +22,7 @@ ScenarioLike = Scenario | str | os.PathLike[str]
 _BUILT_IN = Path(__file__).parent / "builtin"
 BUILT_IN = (
     "suburb", "ieee13", "ieee34", "ieee123", "ieee8500", "ckt5", "eulv", "ieee8500-paper", "metro100k-paper",
+    "suburb-day", "ieee13-day", "ieee34-day", "ieee123-day", "ieee8500-day", "ckt5-day", "eulv-day",
 )  # fmt: skip
 
 
