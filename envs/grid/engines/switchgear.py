@@ -96,11 +96,20 @@ NO_SWITCHGEAR = Switchgear((), (), _NONE, _NONE, _NONE, _NONE, _NONE, _NONE, ())
 
 
 def read_switchgear(dss: Context) -> Switchgear:
-    """The devices of the circuit in this context."""
+    """The devices of the circuit in this context. Controls of disabled ones are disabled there too."""
     transformers = {name.lower() for name in dss.Transformers.AllNames()}
-    tapped = [(control.Transformer().lower(), control.TapWinding()) for control in dss.RegControls]
-    elements = [f"{'Transformer' if name in transformers else 'AutoTrans'}.{name}" for name, _ in tapped]
-    windings, ranges = tuple(winding for _, winding in tapped), []
+
+    def transformer(name: str) -> str:
+        return f"{'Transformer' if name.lower() in transformers else 'AutoTrans'}.{name.lower()}"
+
+    moved = [(f"RegControl.{each.Name()}", transformer(each.Transformer())) for each in dss.RegControls]
+    moved += [(f"CapControl.{each.Name()}", f"Capacitor.{each.Capacitor()}") for each in dss.CapControls]
+    for name, element in moved:
+        dss.Circuit.SetActiveElement(element)
+        if not dss.CktElement.Enabled():
+            dss.Text.Command(f"Disable {quoted(name)}")
+    elements = [transformer(control.Transformer()) for control in dss.RegControls]
+    windings, ranges = tuple(control.TapWinding() for control in dss.RegControls), []
     for element, winding in zip(elements, windings, strict=True):
         dss.Text.Command(f"Edit {quoted(element)} wdg={winding}")
         dss.Circuit.SetActiveElement(element)

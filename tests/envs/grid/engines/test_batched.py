@@ -258,6 +258,10 @@ REGULATOR = [
             "reg has more than one control",
         ),
         (["New CapControl.x capacitor=bank element=Load.beyond type=kvar"], "current of load.beyond"),
+        (
+            ["New Line.off bus1=a bus2=c enabled=no", "New CapControl.x capacitor=bank element=Line.off"],
+            "disabled",
+        ),
         (["Edit Capacitor.bank r=2", "New CapControl.x capacitor=bank element=Line.first"], "resistance"),
         (
             [

@@ -271,6 +271,15 @@ UNUSUAL = {
         "New CapControl.c capacitor=c element=Transformer.t type=kvar on=200 off=-150 deadtime=20",
         "New Load.l bus1=b kv=12.47 kw=600 kvar=500",
     ),
+    "devices that are disabled": (
+        "New Transformer.off buses=[a x] kvs=[12.47 12.47] kvas=[5000 5000] enabled=no",
+        "New RegControl.off transformer=off winding=2",
+        "New Capacitor.off bus1=a kv=12.47 kvar=300 enabled=no",
+        "New CapControl.off capacitor=off element=Line.trunk type=kvar on=200 off=-150",
+        "New Transformer.t buses=[a b] kvs=[12.47 12.47] kvas=[5000 5000] xhl=0.01",
+        "New RegControl.t transformer=t winding=2",
+        "New Load.l bus1=b kv=12.47 kw=600",
+    ),
     "regulator without supply": (
         "New Transformer.t buses=[cut b] kvs=[12.47 12.47] kvas=[5000 5000] xhl=0.01",
         "New RegControl.t transformer=t winding=2",

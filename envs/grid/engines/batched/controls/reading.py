@@ -114,6 +114,9 @@ class _Reader:
         delta = dss.Capacitors.IsDelta()
         if any(map(float, dss.Properties.Value("r").strip("[] ").replace(",", " ").split())):
             raise Unsupported(f"it has no model of {given.element}, whose bank has a resistance")
+        dss.Circuit.SetActiveElement(watched)
+        if not dss.CktElement.Enabled():
+            raise Unsupported(f"{given.element} measures at {watched}, which is disabled")
         overridden = given.says("voltoverride") and kind != capacitor.VOLTAGE
         volts = amps = (*_NOTHING, capacitor.MEAN)
         terminal = _NOTHING
