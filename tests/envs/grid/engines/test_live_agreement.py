@@ -272,7 +272,7 @@ UNUSUAL = {
         "New Load.l bus1=b kv=12.47 kw=600 kvar=500",
     ),
     "devices that are disabled": (
-        "New Transformer.off buses=[a x] kvs=[12.47 12.47] kvas=[5000 5000] enabled=no",
+        "New Transformer.off buses=[a b] kvs=[12.47 12.47] kvas=[5000 5000] enabled=no",
         "New RegControl.off transformer=off winding=2",
         "New Capacitor.off bus1=a kv=12.47 kvar=300 enabled=no",
         "New CapControl.off capacitor=off element=Line.trunk type=kvar on=200 off=-150",
