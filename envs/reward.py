@@ -62,19 +62,31 @@ class RewardTerm(NamedTuple):
 
     Attributes:
         greatest_cost: The cost is held from 0 to this before it is weighted, so that failing stays worse.
-        weight: None for the scenario's ``reward.<name>``.
+            It may be a function of the world.
+        weight: A number, or the name of one in the scenario's ``[reward]``. None stands for `name`.
         lasting: Whether the cost lasts through the step, like a power, rather than being that of an event.
+        refunds: Whether it gives back what it has charged before, and so may be as far below 0 as above.
     """
 
     name: str
-    weight: float | None
-    greatest_cost: float
+    weight: float | str | None
+    greatest_cost: float | Callable[[World], float]
     cost: Measure
     lasting: bool = True
+    refunds: bool = False
 
     @property
     def key(self) -> str:
         return f"reward_{self.name}"
+
+    def weight_in(self, world: World) -> float:
+        weight = self.name if self.weight is None else self.weight
+        return getattr(world.scenario.reward, weight) if isinstance(weight, str) else weight
+
+    def range_in(self, world: World) -> tuple[float, float]:
+        """The least and the greatest cost."""
+        greatest = self.greatest_cost(world) if callable(self.greatest_cost) else self.greatest_cost
+        return -greatest if self.refunds else 0.0, greatest
 
 
 class Outcome(NamedTuple):
@@ -145,16 +157,13 @@ class Scorer:
         self._terms, self._measures = terms, measures
         periods = scenario.step_s / period_s if period_s else 1.0
         self._weights = Costs(*(periods * getattr(scenario.reward, name) for name in Costs._fields))
-        self._term_weights = [
-            (getattr(scenario.reward, term.name) if term.weight is None else term.weight)
-            * (periods if term.lasting else 1)
-            for term in terms
-        ]
+        self._term_weights = [term.weight_in(world) * (periods if term.lasting else 1) for term in terms]
+        self._term_ranges = [term.range_in(world) for term in terms]
         self.names = info_names(terms, measures)
         self.summary, self.reward = np.zeros((len(steps), len(self.names))), np.zeros(len(steps))
         self.monitored = indices(np.flatnonzero(world.monitored))
         self.greatest_cost = float(np.dot(self._weights, _GREATEST))
-        self.greatest_cost += float(np.dot(self._term_weights, [term.greatest_cost for term in terms]))
+        self.greatest_cost += float(np.dot(self._term_weights, [most for _, most in self._term_ranges]))
         self._at = {name: column for column, name in enumerate(self.names)}
         self._reward_keys = [*(f"reward_{name}" for name in Costs._fields), *(term.key for term in terms)]
         constants = _Constants(
@@ -196,8 +205,8 @@ class Scorer:
         return shared[:, None] - np.where(self.summary[:, [AT["reward_failure"]]] < 0, 0.0, own)
 
     def _score_added(self, truth: Truth, episodes: Mask) -> None:
-        for term, weight in zip(self._terms, self._term_weights, strict=True):
-            charge = 0.0 - weight * term.cost(truth)[episodes].clip(0, term.greatest_cost)
+        for term, weight, held in zip(self._terms, self._term_weights, self._term_ranges, strict=True):
+            charge = 0.0 - weight * term.cost(truth)[episodes].clip(*held)
             self.summary[episodes, self._at[term.key]] = charge
             self.reward[episodes] += charge
         for name, measure in self._measures.items():
