@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from feedergym.envs.arrays import Floats, Mask
-from feedergym.envs.compiled.kernels import kernel
+from feedergym.envs.compiled.kernels import inlined, kernel
 
 
 class Fleet(NamedTuple):
@@ -27,6 +27,10 @@ class Fleet(NamedTuple):
     effort: Floats
     stuck: Mask
 
+    def copy(self) -> "Fleet":
+        """One that shares no array with this."""
+        return Fleet._make(values.copy() for values in self)
+
 
 def new_fleet(batch: int, agents: int) -> Fleet:
     """Idle inverters."""
@@ -34,6 +38,19 @@ def new_fleet(batch: int, agents: int) -> Fleet:
     return Fleet(
         np.zeros((batch, agents, 2)), available, change, p, q, limit, effort, np.zeros((batch, agents), bool)
     )
+
+
+@inlined
+def take_action(fleet: Fleet, actions: Floats, e: int, a: int, least_second: float) -> tuple[float, float]:
+    """Make an agent's action its set-points, unless it is stuck, and return those."""
+    first, second = fleet.setpoints[e, a, 0], fleet.setpoints[e, a, 1]
+    if not fleet.stuck[e, a]:
+        first = min(max(actions[e, a, 0], -1.0), 1.0)
+        second = min(max(actions[e, a, 1], least_second), 1.0)
+    one, other = first - fleet.setpoints[e, a, 0], second - fleet.setpoints[e, a, 1]
+    fleet.effort[e, a] = one * one + other * other
+    fleet.setpoints[e, a, 0], fleet.setpoints[e, a, 1] = first, second
+    return first, second
 
 
 @kernel
@@ -45,13 +62,7 @@ def dispatch(
         if not episodes[e]:
             continue
         for a in range(len(peak_kw)):
-            utilisation, curtailment = fleet.setpoints[e, a, 0], fleet.setpoints[e, a, 1]
-            if not fleet.stuck[e, a]:
-                utilisation = min(max(actions[e, a, 0], -1.0), 1.0)
-                curtailment = min(max(actions[e, a, 1], 0.0), 1.0)
-            first, second = utilisation - fleet.setpoints[e, a, 0], curtailment - fleet.setpoints[e, a, 1]
-            fleet.effort[e, a] = first * first + second * second
-            fleet.setpoints[e, a, 0], fleet.setpoints[e, a, 1] = utilisation, curtailment
+            utilisation, curtailment = take_action(fleet, actions, e, a, 0.0)
             available = min(sun_pu[e, a] * peak_kw[a], rating_kva[a])
             fleet.available_change_kw[e, a] = available - fleet.available_kw[e, a]
             fleet.available_kw[e, a] = available

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from feedergym.envs.arrays import Floats
-from feedergym.envs.devices import battery, standard_pv, switching
+from feedergym.envs.devices import battery, protection, standard_pv, switching
 from feedergym.envs.features import Feature
 from feedergym.envs.grid.network import KINDS
 from feedergym.envs.instruments import forecast, loading, news
@@ -22,6 +22,7 @@ def _reactive(truth: Truth) -> Floats:
 
 
 DEVICES = (
+    protection.Protection,
     standard_pv.StandardPV,
     battery.Battery,
     switching.Switching,
@@ -36,6 +37,7 @@ FEATURES: dict[Feature, FeatureWriter] = {
         for kind in KINDS
     },
     **standard_pv.FEATURES,
+    **protection.FEATURES,
     **battery.FEATURES,
     **switching.FEATURES,
     **forecast.FEATURES,
@@ -48,7 +50,6 @@ TERMS = (
     RewardTerm("reactive", None, 20.0, _reactive),
     RewardTerm("operations", None, 1000.0, switching.operations, lasting=False),
     *battery.TERMS,
-    *standard_pv.TERMS,
 )
 
-INFO = {**loading.INFO, **standard_pv.INFO, **battery.INFO, **news.INFO, **forecast.INFO}
+INFO = {**loading.INFO, **protection.INFO, **battery.INFO, **news.INFO, **forecast.INFO}

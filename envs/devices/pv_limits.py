@@ -71,9 +71,13 @@ class FleetLimits:
             )
         return power.clip(0, self._max_kw)
 
+    def has_vars(self, running: Mask) -> Mask:
+        """Which can give any reactive power."""
+        return running | ~self._vars_need_power
+
     def reactive_kvar(self, running: Mask) -> ReactiveLimits:
         """What bounds their reactive power."""
-        able, limits = running | ~self._vars_need_power, self._reactive
+        able, limits = self.has_vars(running), self._reactive
         return limits._replace(inject=limits.inject * able, absorb=limits.absorb * able)
 
 

@@ -14,6 +14,7 @@ from feedergym.envs.grid import datasets
 from feedergym.envs.grid.engine import Circuit
 from feedergym.envs.grid.extraction.feeder import SettledFeeder, load_feeder
 from feedergym.envs.grid.extraction.generators import with_generators_as_pv
+from feedergym.envs.grid.extraction.storage import Cells, without_storage
 from feedergym.envs.grid.network import GROUND, Inverters, Network
 from feedergym.envs.grid.parsing import size_estimate
 from feedergym.envs.grid.parsing.reader import parse_commands, read_script
@@ -51,6 +52,7 @@ class World:
         allowance_pu: (nodes, 2) How much of a high and of a low voltage is excused in that base case.
         faulty: The agent that each of the scenario's faults strikes.
         equipment: What version 1 needs to know of branches, regulators and banks.
+        cells: The batteries' powers, energies and efficiencies.
         notes: What was assumed or left out, in words for the user.
     """
 
@@ -65,6 +67,7 @@ class World:
     faulty: Ints = field(repr=False)
     notes: tuple[str, ...] = field(repr=False)
     equipment: Equipment | None = field(default=None, repr=False)
+    cells: Cells | None = field(default=None, repr=False)
 
     def __deepcopy__(self, memo: dict[int, object]) -> "World":
         return self  # Gymnasium deep-copies constructor arguments.
@@ -103,12 +106,14 @@ def build_world(scenario: Scenario, environments: int = 1) -> World:
     _require_small(script, scenario, environments)
     if scenario.solar.generators:
         script = with_generators_as_pv(script, scenario.solar.generators, scenario.solar.oversize)
+    script, units = without_storage(script) if scenario.storage else (script, [])
     feeder, sensitivity = _solve(_Source(script), scenario.demand.scale, _shape_hours(scenario))
     network = feeder.network
     chosen = _chosen_nodes(network, limits)
     pv = place_inverters(scenario.solar, network, sensitivity, feeder.voltage_pu, chosen)
     live = scenario.feeder.controls == "live" and any(map(network.element_counts.get, _CONTROLS))
-    settled, batteries = place_batteries(scenario, feeder.script, network, pv)
+    settled = feeder.script
+    batteries, cells, battery_notes = place_batteries(scenario.storage, units, network, pv)
     equipment = read_equipment(scenario, settled, network, live) if scenario.environment_version else None
     monitored = _monitored(network, limits, chosen, all_agents(network, pv, batteries, None))
     inverters = all_agents(
@@ -141,9 +146,11 @@ def build_world(scenario: Scenario, environments: int = 1) -> World:
         profiles=profiles,
         faulty=indices_of(faulty, inverters.names, "inverter", "faults"),
         equipment=equipment,
+        cells=cells,
         notes=settled.notes
         + (equipment.notes if equipment else ())
         + pv_notes(scenario, script, network, pv)
+        + battery_notes
         + _time_notes(scenario, network)
         + profiles.notes,
     )

@@ -53,7 +53,7 @@ def read_pv_systems(dss: Context) -> list[PVSystem]:
     if not dss.PVsystems.Count():
         return []
     dss.Text.Command("MakeBusList")
-    element, value = dss.CktElement, dss.Properties.Value
+    value = dss.Properties.Value
     systems = []
     for name in list(enabled(dss, "pvsystem")):  # Reading a curve leaves another class active.
         dss.Circuit.SetActiveElement(f"PVSystem.{name}")
@@ -61,8 +61,7 @@ def read_pv_systems(dss: Context) -> list[PVSystem]:
         systems.append(
             PVSystem(
                 name,
-                element.BusNames()[0].partition(".")[0].lower(),
-                _legs(list(element.NodeOrder()), element.NumPhases(), value("conn").lower() == "delta", 0),
+                *connection(dss),
                 float(value("kva")),
                 float(value("pmpp")),
                 read_limits(dss, stated),
@@ -70,6 +69,13 @@ def read_pv_systems(dss: Context) -> list[PVSystem]:
             )
         )
     return systems
+
+
+def connection(dss: Context) -> tuple[str, list[tuple[int, int]]]:
+    """The bus and the legs of the active PV system or storage unit, once the buses have been listed."""
+    element, delta = dss.CktElement, dss.Properties.Value("conn").lower() == "delta"
+    bus = element.BusNames()[0].partition(".")[0].lower()
+    return bus, _legs(list(element.NodeOrder()), element.NumPhases(), delta, 0)
 
 
 def connected_inverters(systems: list[PVSystem], nodes: Nodes) -> Inverters:
