@@ -134,7 +134,7 @@ def setting_of(env: Any) -> Setting:
 
 def _rated_power(scenario: Any, world: Any) -> float | dict[str, float]:
     """Rounded as a row's powers are. A scenario alone has no inverters yet, and gives its `oversize`."""
-    if not hasattr(world, "inverters"):
+    if not hasattr(world, "circuit"):
         return float(np.float32(min(1 / scenario.solar.oversize, 1)))
     inverters = world.inverters
     shares = (
