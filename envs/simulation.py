@@ -21,7 +21,7 @@ from feedergym.envs.observation.observer import Observer
 from feedergym.envs.reward import Outcome, RewardFunction, Scorer
 from feedergym.envs.scenarios.profiles import Conditions
 from feedergym.envs.scenarios.world import World
-from feedergym.envs.size_limits import MAX_DELAY_BYTES, require_batch, require_within
+from feedergym.envs.size_limits import MAX_DELAY_BYTES, require_batch, require_equipment, require_within
 from feedergym.envs.versions import VERSIONS, Version
 
 EngineName = Literal["opendss", "batched"]
@@ -36,6 +36,8 @@ class EngineWarning(UserWarning):
 def require_room(world: World, batch: int) -> None:
     """Refuse a batch that is too large, before it is allocated."""
     require_batch(batch, len(world.network.nodes))
+    if world.equipment is not None:
+        require_equipment(batch, len(world.inverters), len(world.equipment.enforced))
     require_within(
         "bytes of delay buffers",
         batch * episode_bytes(world.plan),

@@ -119,7 +119,7 @@ def build_world(scenario: Scenario, environments: int = 1) -> World:
     inverters = all_agents(
         network, pv, batteries, equipment.switchgear if equipment and scenario.switching else None
     )
-    require_within("agents", len(inverters), MAX_AGENTS, "Lower solar.count.")
+    require_within("agents", len(inverters), MAX_AGENTS, "Lower solar.count, or have fewer batteries.")
     circuit = Circuit(settled, network, inverters, live, scenario.step_s, feeder.load_scale)
 
     allowance = np.zeros((len(network.nodes), 2))
@@ -179,8 +179,10 @@ def _require_small(script: Script, scenario: Scenario, environments: int) -> Non
     ):
         require_batch(environments, size_estimate.named_nodes(script))
     solar = scenario.solar
-    if len(commands) > MAX_AGENTS and solar.placement in ("auto", "existing") and not solar.sites:
-        systems = sum(command[:13].lower() == "new pvsystem." for command in commands)
+    if len(commands) > MAX_AGENTS:
+        own_pv = solar.placement in ("auto", "existing") and not solar.sites
+        agents = ("new pvsystem.",) * own_pv + ("new storage.",) * bool(scenario.storage)
+        systems = sum(command[:13].lower().startswith(agents) for command in commands)
         require_within("agents", systems, MAX_AGENTS, "Split the circuit at a substation.")
 
 

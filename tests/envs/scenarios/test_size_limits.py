@@ -56,3 +56,19 @@ def test_nodes_are_counted_from_the_script(public_data, name):
     script = datasets.feeder_script(name)
     nodes = len(load_feeder(script).network.nodes)
     assert size_estimate.named_nodes(script) == pytest.approx(nodes, rel=0.1)
+
+
+def test_the_models_batteries_count_as_agents(trunk, no_compiling, monkeypatch):
+    monkeypatch.setattr(world, "MAX_AGENTS", 10)
+    units = (f"New Storage.s{k} bus1=c kv=12.47" for k in range(30))
+    with pytest.raises(InputError, match="30 agents"):
+        VoltageControlEnv(trunk(*units), environment_version=1, storage={})
+
+
+@pytest.mark.parametrize("things", ["agents", "branches"])
+def test_environments_times_equipment(trunk, things):
+    """Both can far outnumber the nodes."""
+    lines = [f"New Line.p{k} bus1=c bus2=d" for k in range(2000 * (things == "branches"))]
+    sites = [{"bus": "c", "power_kw": 0.1}] * (2000 if things == "agents" else 1)
+    with pytest.raises(InputError, match=f"environments x {things}"):
+        VoltageControlVectorEnv(16_000, trunk(*lines), environment_version=1, storage={"sites": sites})
