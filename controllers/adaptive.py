@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feedergym.controllers.capability import is_capped, reactive_caps
+from feedergym.controllers.capability import is_capped, utilisation_for
 from feedergym.controllers.view import View
 from feedergym.envs.arrays import Floats
 from feedergym.envs.errors import InputError
@@ -120,9 +120,7 @@ class Adaptive:
         cancel = np.clip(2 + high / self.zone_pu, 0, 1) * pull_high * np.minimum(far.dv_dp / far.dv_dq, 2)
         reactive = view.reactive_power - np.clip(view.reactive_power, -leak, leak)
         reactive += self.q_gain * (inject - absorb) - self.anticipation * cancel * (real - view.real_power)
-        cap = np.where(reactive > 0, *reactive_caps(view))
-        most = np.minimum(np.sqrt(np.maximum(1 - real**2, 1e-4)), np.where(cap > 0, cap, np.inf))
-        return reactive / most, 1 - real / coming
+        return utilisation_for(view, reactive, real), 1 - real / coming
 
     def _absorption(self, peak: _Peak) -> Floats:
         fall = np.maximum(np.minimum(peak.balance, peak.excess + self.zone_pu), 0)

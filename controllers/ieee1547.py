@@ -11,6 +11,9 @@ overshoot, and on a weak feeder oscillate. So the curves are read at the voltage
 
 with the sensitivities to the whole fleet. Short steps then follow the trapezoidal rule, and long ones are
 damped enough for phases that swing against each other. The steady state lies on the curves either way.
+
+An inverter of version 1 has a lag of its own, which counts towards the response time. The law adds only what
+is missing, which with the default times is nothing.
 """
 
 import math
@@ -21,8 +24,9 @@ import numpy as np
 
 from feedergym.controllers.capability import INSIDE_CIRCLE, reactive_caps
 from feedergym.controllers.view import View
-from feedergym.envs.arrays import Floats
+from feedergym.envs.arrays import Floats, Mask
 from feedergym.envs.compiled.kernels import allocating_kernel
+from feedergym.envs.devices.response import IDEAL, Response, response_share, room
 from feedergym.envs.errors import InputError
 
 _BISECTIONS = 36
@@ -78,31 +82,10 @@ class VoltVar:
 
     def __call__(self, view: View) -> tuple[Floats, Floats]:
         volt_var = self.v1_pu, self.v2_pu, self.v3_pu, self.v4_pu, self.reactive_pu
-        curves = _Curves(
-            *map(float, (*volt_var, _lag(view.step_s, self.response_s), *self._volt_watt(view.step_s)))
-        )
-        # The lags hold what was commanded, which the sun's last change has since moved a little.
-        commanded_p = (view.available_power - view.available_change) * (1 - view.curtailment)
-        inject_cap, absorb_cap = reactive_caps(view)
-        circle = np.sqrt(np.maximum(1 - commanded_p**2, 0))
-        commanded_q = view.reactive_utilisation * np.minimum(circle, np.minimum(inject_cap, absorb_cap))
-        on_circle = view.real_power**2 + np.minimum(inject_cap, absorb_cap) ** 2 > 1 - 3 * INSIDE_CIRCLE
-        columns = [
-            view.voltage,
-            view.available_power,
-            view.real_power,
-            view.reactive_power,
-            np.where(view.curtailment > 0, commanded_p, view.available_power),
-            commanded_q,
-            on_circle & (np.abs(view.reactive_utilisation) > 1 - 1e-6),
-            (0.5 + curves.p_lag) * np.maximum(view.fleet_dv_dp, np.abs(view.own_dv_dp)),
-            (0.5 + curves.q_lag) * np.maximum(view.fleet_dv_dq, np.abs(view.own_dv_dq)),
-            self._full_power(view),
-            inject_cap,
-            absorb_cap,
-        ]
-        rows = np.stack(columns, axis=-1)
-        actions = _respond(curves, rows.reshape(-1, len(columns)), INSIDE_CIRCLE).reshape(2, *rows.shape[:-1])
+        lag = response_share(view.step_s, self.response_s)
+        curves = _Curves(*map(float, (*volt_var, lag, *self._volt_watt(view.step_s))))
+        law = _of_ideal_inverters if view.response == IDEAL else _of_standard_inverters
+        actions = law(curves, view, self._full_power(view)).reshape(2, *view.voltage.shape)
         return actions[0], actions[1]
 
 
@@ -134,11 +117,46 @@ class VoltVarWatt(VoltVar):
         return view.rated_power()
 
     def _volt_watt(self, step_s: float) -> tuple[float, ...]:
-        return self.watt_start_pu, self.watt_end_pu, self.least_power_pu, _lag(step_s, self.watt_response_s)
+        share = response_share(step_s, self.watt_response_s)
+        return self.watt_start_pu, self.watt_end_pu, self.least_power_pu, share
 
 
-def _lag(step_s: float, response_s: float) -> float:
-    return 1 - 0.1 ** (step_s / response_s) if response_s else 1.0
+def _of_ideal_inverters(curves: _Curves, view: View, full_power: Floats) -> Floats:
+    # The lags hold what was commanded, which the sun's last change has since moved a little.
+    commanded_p = (view.available_power - view.available_change) * (1 - view.curtailment)
+    caps = reactive_caps(view)
+    cap = np.minimum(*caps)
+    commanded_q = view.reactive_utilisation * np.minimum(np.sqrt(np.maximum(1 - commanded_p**2, 0)), cap)
+    on_circle = view.real_power**2 + cap**2 > 1 - 3 * INSIDE_CIRCLE
+    held_p = np.where(view.curtailment > 0, commanded_p, view.available_power)
+    at_rating = on_circle & (np.abs(view.reactive_utilisation) > 1 - 1e-6)
+    rows = _rows(curves, view, *caps, full_power, held_p, commanded_q, at_rating)
+    return _respond(curves, rows, INSIDE_CIRCLE)
+
+
+def _of_standard_inverters(curves: _Curves, view: View, full_power: Floats) -> Floats:
+    response = view.response
+    curves = curves._replace(
+        p_lag=min(curves.p_lag, response.real), q_lag=min(curves.q_lag, response.reactive)
+    )
+    # After a trip, the power that is delivered is all that the ramp allows.
+    ramp_limit = np.where(view.in_service < 1, view.real_power, np.inf)
+    rows = _rows(curves, view, *reactive_caps(view), full_power, view.curtailment_in_effect, ramp_limit)
+    return _command(curves, response, rows, INSIDE_CIRCLE)
+
+
+def _rows(curves: _Curves, view: View, *more: Floats | Mask) -> Floats:
+    """(inverters, columns) The measurements and sensitivities that both kernels need, and then more."""
+    columns = [
+        view.voltage,
+        view.available_power,
+        view.real_power,
+        view.reactive_power,
+        (0.5 + curves.p_lag) * np.maximum(view.fleet_dv_dp, np.abs(view.own_dv_dp)),
+        (0.5 + curves.q_lag) * np.maximum(view.fleet_dv_dq, np.abs(view.own_dv_dq)),
+        *more,
+    ]
+    return np.stack(columns, axis=-1, dtype=np.float64).reshape(-1, len(columns))
 
 
 @allocating_kernel
@@ -147,19 +165,26 @@ def _ramp(voltage_pu: float, start_pu: float, end_pu: float) -> float:
 
 
 @allocating_kernel
+def _on_curves(curves: _Curves, voltage_pu: float) -> tuple[float, float]:
+    """Q over the rating, and the limit on P over the rated real power."""
+    wanted = _ramp(voltage_pu, curves.v2_pu, curves.v1_pu) - _ramp(voltage_pu, curves.v3_pu, curves.v4_pu)
+    fall = (1 - curves.least_power_pu) * _ramp(voltage_pu, curves.watt_start_pu, curves.watt_end_pu)
+    return curves.reactive_pu * wanted, 1 - fall
+
+
+@allocating_kernel
 def _respond(curves: _Curves, rows: Floats, inside_circle: float) -> Floats:
     """(2, inverters) Utilisation and curtailment, by bisection for V'. Powers are shares of the rating."""
     actions = np.zeros((2, len(rows)))
     for i in range(len(rows)):
-        voltage, available, last_p, last_q, held_p, held_q, at_rating, dv_dp, dv_dq = rows[i, :9]
-        full_power, inject_cap, absorb_cap = rows[i, 9:]
+        voltage, available, last_p, last_q, dv_dp, dv_dq, inject_cap, absorb_cap = rows[i, :8]
+        full_power, held_p, held_q, at_rating = rows[i, 8:]
         seen, stride, p, q, asked = voltage, 0.25, 0.0, 0.0, 0.0
         for _ in range(_BISECTIONS):
-            wanted = _ramp(seen, curves.v2_pu, curves.v1_pu) - _ramp(seen, curves.v3_pu, curves.v4_pu)
-            asked = held_q + curves.q_lag * (curves.reactive_pu * wanted - held_q)
+            curve_q, curve_p = _on_curves(curves, seen)
+            asked = held_q + curves.q_lag * (curve_q - held_q)
             q = min(max(asked, -absorb_cap), inject_cap)
-            fall = (1 - curves.least_power_pu) * _ramp(seen, curves.watt_start_pu, curves.watt_end_pu)
-            limit = full_power * (1 - fall)
+            limit = full_power * curve_p
             # Power that only the rating held back returns without a lag.
             if not (at_rating and limit > held_p):
                 limit = held_p + curves.p_lag * (limit - held_p)
@@ -173,4 +198,35 @@ def _respond(curves: _Curves, rows: Floats, inside_circle: float) -> Floats:
         cap = inject_cap if asked > 0 else absorb_cap
         actions[0, i] = q / max(min(math.sqrt(max(1 - p * p, 0.0)), cap), 1e-9) if cap > 0 else asked
         actions[1, i] = 1 - p / available if available > 0 else 0.0
+    return actions
+
+
+@allocating_kernel
+def _command(curves: _Curves, response: Response, rows: Floats, inside_circle: float) -> Floats:
+    """As `_respond`, for inverters that go only part of the way to their set-points, or give Q priority."""
+    actions = np.zeros((2, len(rows)))
+    for i in range(len(rows)):
+        voltage, available, last_p, last_q, dv_dp, dv_dq, inject_cap, absorb_cap = rows[i, :8]
+        full_power, held, ramp_limit = rows[i, 8:]
+        seen, stride, p, set_q, asked, curtailment = voltage, 0.25, 0.0, 0.0, 0.0, 0.0
+        for _ in range(_BISECTIONS):
+            curve_q, curve_p = _on_curves(curves, seen)
+            asked = last_q + curves.q_lag / response.reactive * (curve_q - last_q)
+            set_q = min(max(asked, -absorb_cap), inject_cap)
+            q = last_q + response.reactive * (set_q - last_q)
+            limit = full_power * curve_p
+            if not response.reactive_first:
+                limit = min(limit, room(math.sqrt(1 - 2 * inside_circle * (set_q != asked)), set_q))
+            wanted = 1 - limit / available if available > limit else 0.0
+            curtailment = wanted + (1 - curves.p_lag / response.real) * (held - wanted)
+            p = min(available * (1 - held - response.real * (curtailment - held)), ramp_limit)
+            error = voltage + dv_dq * (q - last_q) + dv_dp * (min(p, room(1.0, q)) - last_p) - seen
+            if error == 0:
+                break
+            seen += math.copysign(stride, error)
+            stride /= 2
+        cap = inject_cap if asked > 0 else absorb_cap
+        most = cap if response.reactive_first else min(cap, room(1.0, p))
+        actions[0, i] = set_q / max(most, 1e-9) if cap > 0 else asked
+        actions[1, i] = curtailment
     return actions

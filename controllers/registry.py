@@ -15,6 +15,7 @@ from feedergym.controllers.memory import Memory, Remembering, attribute_of
 from feedergym.controllers.paper import AsPrinted, Coordinated, QControl
 from feedergym.controllers.view import Setting, View
 from feedergym.envs.arrays import Floats, Floats32
+from feedergym.envs.devices.response import Response
 from feedergym.envs.errors import InputError
 from feedergym.envs.features import FEATURES
 from feedergym.envs.suggestions import suggestion
@@ -129,7 +130,8 @@ def setting_of(env: Any) -> Setting:
         raise InputError(f"A controller needs the feedergym environment that it will act in, not {env!r}.")
     features = _of_first_copy(env, "features") or FEATURES
     limits, world = scenario.limits, _of_first_copy(env, "world") or env
-    return Setting(scenario.step_s, limits.v_min_pu, limits.v_max_pu, features, _rated_power(scenario, world))
+    nameplates = _rated_power(scenario, world), Response.of(scenario.inverters, scenario.step_s)
+    return Setting(scenario.step_s, limits.v_min_pu, limits.v_max_pu, features, *nameplates)
 
 
 def _rated_power(scenario: Any, world: Any) -> float | dict[str, float]:

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from feedergym.envs.arrays import Floats, Floats32
+from feedergym.envs.devices.response import IDEAL, Response
 from feedergym.envs.errors import InputError
 from feedergym.envs.features import FEATURES, STEPS_PER_UNIT, Feature
 from feedergym.envs.suggestions import suggestion
@@ -23,6 +24,7 @@ class Setting:
 
     Attributes:
         rated_power: From the nameplates, an inverter's rated kW over its kVA: one number, or by agent.
+        response: From the nameplates too: how fast inverters respond, and which power yields at the rating.
     """
 
     step_s: float
@@ -30,6 +32,7 @@ class Setting:
     v_max_pu: float
     features: tuple[Feature, ...] = field(default=FEATURES, repr=False)
     rated_power: float | Mapping[str, float] = field(default=1.0, repr=False, hash=False)
+    response: Response = field(default=IDEAL, repr=False)
 
     def column(self, name: str) -> int:
         """Where a feature is in a row."""
@@ -53,7 +56,7 @@ class View:
     """Each feature as an attribute, for any leading axes: voltages and sensitivities in pu, ages in steps."""
 
     def __init__(self, observation: Floats32, setting: Setting) -> None:
-        self._rows, self._setting = observation, setting
+        self._rows, self._setting, self.response = observation, setting, setting.response
         self.step_s, self.v_min_pu, self.v_max_pu = setting.step_s, setting.v_min_pu, setting.v_max_pu
 
     def rated_power(self) -> Floats:

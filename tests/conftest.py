@@ -21,3 +21,25 @@ def training_extra():
     """Skips without Stable-Baselines3, except in CI."""
     if not os.environ.get("CI"):
         pytest.importorskip("stable_baselines3", reason='needs the train extra: pip install -e ".[train]"')
+
+
+@pytest.fixture
+def epri_inverter():
+    """Makes EPRI's model of an IEEE 1547-2018 inverter, with its time step and changes to its defaults."""
+    if not os.environ.get("CI"):
+        pytest.importorskip("opender", reason='needs the test extra: pip install -e ".[test]"')
+    import opender
+
+    def make(step_s, **settings):
+        opender.DER.t_s = step_s
+        inverter = opender.DER_PV(opender.DERCommonFileFormat(**settings))
+
+        def step(sun, voltage_pu):
+            """P + jQ over the rating."""
+            inverter.update_der_input(p_dc_pu=float(sun), v_pu=voltage_pu, f=60)
+            return complex(*inverter.run()) / inverter.der_file.NP_VA_MAX
+
+        step.inverter = inverter
+        return step
+
+    return make

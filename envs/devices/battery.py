@@ -41,7 +41,6 @@ class Battery(Device):
     def __init__(self, parts: Parts) -> None:
         super().__init__(parts)
         world, (batch, agents) = parts.world, parts.fleet.p_kw.shape
-        assert world.scenario.inverters is not None
         self.agents, cells = world.inverters.of_kind("battery"), world.cells or Cells.of([])
         self.capacity_kwh, self.power_kw = cells.capacity_kwh, cells.power_kw
         self.charge_efficiency = cells.charge_efficiency

@@ -1,10 +1,12 @@
 """How an inverter's powers follow its set-points under IEEE 1547-2018."""
 
 import math
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from feedergym.envs.compiled.kernels import inlined
-from feedergym.envs.scenarios.sections.inverters import InverterStandard
+
+if TYPE_CHECKING:  # Controllers import this module, and may not import scenarios.
+    from feedergym.envs.scenarios.sections.inverters import InverterStandard
 
 _ARRIVED = 1e-12
 
@@ -29,7 +31,10 @@ class Response(NamedTuple):
     reactive_pu: float
 
     @classmethod
-    def of(cls, settings: InverterStandard, step_s: float) -> "Response":
+    def of(cls, settings: "InverterStandard | None", step_s: float) -> "Response":
+        """That of a scenario's ``[inverters]``, which version 0 does not have."""
+        if settings is None:
+            return IDEAL
         standard = settings.capability == "standard"
         return cls(
             response_share(step_s, settings.reactive_response_s),
@@ -37,6 +42,10 @@ class Response(NamedTuple):
             standard,
             settings.reactive_pu if standard else 1.0,
         )
+
+
+IDEAL = Response(1.0, 1.0, False, 1.0)
+"""The paper's inverter."""
 
 
 @inlined
