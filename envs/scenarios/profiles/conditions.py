@@ -14,7 +14,7 @@ from feedergym.envs.errors import InputError, ProfileWarning
 from feedergym.envs.grid.network import Inverters, Network
 from feedergym.envs.scenarios.profiles import kernel
 from feedergym.envs.scenarios.profiles.clock import DAY_S, HOUR_S
-from feedergym.envs.scenarios.profiles.clouds import CELLS
+from feedergym.envs.scenarios.profiles.clouds import CELLS, TEXTURES
 from feedergym.envs.scenarios.profiles.demand import days_covering, demand_tables
 from feedergym.envs.scenarios.profiles.settings import Demand, Sun
 from feedergym.envs.scenarios.profiles.sun import night_warning, sun_tables
@@ -53,7 +53,7 @@ class Profiles:
         self.checksums: dict[str, str] = {}
         xy_m = network.buses.xy_m[inverters.ports.bus]
         self.sky = sun_tables(sun, xy_m, inverters.peak_kw, duration_s, step_s, split, self.checksums)
-        self.loads = demand_tables(demand, network.loads, split, self.checksums)
+        self.loads = demand_tables(demand, network.loads, sun.site, split, self.checksums)
         self.notes = sun.reading.doubts + demand.reading.doubts + self.loads.notes
         self.notes += night_warning(self.sky.series) if sun.source == "file" else ()
         for note in self.notes:
@@ -173,6 +173,8 @@ class Conditions:
             days += sky.series.day.timetuple().tm_yday - 1
         if profiles.paired_s is not None:
             load_s = profiles.paired_s + sun_s
+        elif profiles.demand.source == "seasonal":
+            load_s = days * DAY_S + clock_s
         else:
             load_s = _pick(profiles.load_starts_s, load_window)
             load_s += 0 if loads.common.clock_s is None else clock_s
@@ -223,7 +225,7 @@ class Conditions:
         }
         if first := profiles.sky.series.day:
             day = date(first.year, 1, 1) + timedelta(days)
-            facts["date"] = day.strftime("%m-%d") if profiles.sun.source == "weather" else day.isoformat()
+            facts["date"] = day.strftime("%m-%d") if profiles.sun.source in TEXTURES else day.isoformat()
         if profiles.sun.source != "constant":
             east, north = row[kernel.WIND_EAST], row[kernel.WIND_NORTH]
             facts["sun_offset_s"] = row[kernel.SUN_S] + profiles.sky.series.lag_s

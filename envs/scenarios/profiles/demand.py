@@ -16,6 +16,7 @@ from feedergym.envs.arrays import Floats, Floats32, Ints
 from feedergym.envs.errors import InputError
 from feedergym.envs.grid.network import Loads
 from feedergym.envs.scenarios.profiles.clock import DAY_S, HOUR_S
+from feedergym.envs.scenarios.profiles.seasons import seasonal_load
 from feedergym.envs.scenarios.profiles.series import (
     Series,
     base_of,
@@ -77,8 +78,10 @@ class DemandTables:
     notes: tuple[str, ...] = ()
 
 
-def demand_tables(demand: Demand, loads: Loads, split: Split, checksums: dict[str, str]) -> DemandTables:
-    """Prepare the loads, adding the public files that they need to `checksums`."""
+def demand_tables(
+    demand: Demand, loads: Loads, site: str, split: Split, checksums: dict[str, str]
+) -> DemandTables:
+    """Prepare the loads of a feeder at `site`, adding the public files that they need to `checksums`."""
     kw = np.maximum(loads.kw, 0)
     houses = np.maximum(kw / _HOUSE_KW, 1)
     share = kw / kw.sum() if kw.any() else np.ones_like(kw) / max(len(kw), 1)
@@ -106,6 +109,8 @@ def demand_tables(demand: Demand, loads: Loads, split: Split, checksums: dict[st
     if demand.source == "file":
         (stated,) = stated_series(demand, "demand")
         common, room = per_unit(stated, _base(stated, demand, kw.sum())), 0.0
+    elif demand.source == "seasonal":
+        common, room = seasonal_load(site), demand.spread
     elif demand.source == "week-15min":
         week = public_values(demand.source, checksums)[0][: 7 * 96]
         minutes = np.interp(np.arange(7 * _MINUTES), np.arange(len(week)) * 15, week)
@@ -115,7 +120,7 @@ def demand_tables(demand: Demand, loads: Loads, split: Split, checksums: dict[st
         common, room = _conditioned("the daily shape", moving_mean(minutes, 61, "wrap"), demand.spread)
     # Neighbours share weather and habits, so variation falls more slowly than for independent houses.
     weights = np.array([share, demand.diversity / houses**0.25])
-    periodic = demand.source == "diverse"
+    periodic = demand.source in ("diverse", "seasonal")
     noise = _slow_noise(SPLITS.index(split))
     return DemandTables(common, periodic, weights, room, noise, _NOISE_MIN, np.arange(_NOISE_MIN), 0.5)
 

@@ -34,19 +34,19 @@ class SeriesSettings(SeriesSource):
 class Sun(SeriesSettings):
     """The power that each array could give, per unit of its peak."""
 
-    source: Literal["weather", "constant", "solar-1s-a", "solar-1s-b", "solar-1s-day", "cloud-1s", "file"] = (
-        "weather"
-    )
-    """Seasonal sun under moving clouds, a constant, a public profile, or the user's series."""
+    source: Literal[
+        "weather", "sky", "constant", "solar-1s-a", "solar-1s-b", "solar-1s-day", "cloud-1s", "file"
+    ] = "weather"
+    """A typical year under either model of clouds, a constant, a public profile, or the user's series."""
     level: float = Field(1.0, ge=0, le=1)
     """Output of the constant source."""
     site: Literal["miami", "greensboro", "sand-point"] = "miami"
-    """Whose typical meteorological year the weather source follows."""
+    """Whose typical meteorological year ``weather``, ``sky`` and the ``seasonal`` demand follow."""
     hours: tuple[Hour, Hour] = (10.0, 14.0)
     """Earliest and latest local hour at which an episode starts; (0, 0) for whole days."""
     min_clearness: float | None = Field(None, ge=0, le=1)
     """Episodes come from times that give at least this share of their cloudless energy.
-    Default: 0.7, but 0 for ``cloud-1s`` and for the user's series."""
+    Default: 0.7, but 0 for ``sky``, ``cloud-1s`` and the user's series."""
     wind_m_s: tuple[PositiveFloat, PositiveFloat] = (6.0, 16.0)
     """Lowest and highest speed of the clouds."""
     start_s: float = Field(0.0, ge=0)
@@ -72,12 +72,15 @@ class Sun(SeriesSettings):
 class Demand(SeriesSettings):
     """Each load's power as a multiple of the model's."""
 
-    source: Literal["diverse", "constant", "households-1min", "week-15min", "feeder", "file"] = "diverse"
-    """Generated loads, a constant, a public profile, the model's own load shapes, or the user's series."""
+    source: Literal["diverse", "seasonal", "constant", "households-1min", "week-15min", "feeder", "file"] = (
+        "diverse"
+    )
+    """A generated day or year, a constant, a public profile, the model's shapes, or the user's series."""
     scale: float = Field(1.0, ge=0, le=100)
     """The midday load as a multiple of the model's. Regulators are settled at this load."""
     spread: float = Field(0.1, ge=0, le=0.9)
-    """From 10:00 to 15:00, generated and public loads total ``scale * (1 ± spread)``."""
+    """From 10:00 to 15:00, generated and public loads total ``scale * (1 ± spread)``.
+    With ``seasonal``, the total stays within this share of the year's shape at every hour."""
     diversity: float = Field(0.5, ge=0, le=1)
     """At 0 all loads move together; at 1 a single house follows its own variation in full."""
     loads: Literal["all"] | Annotated[tuple[str, ...], Field(min_length=1)] | None = None

@@ -18,7 +18,13 @@ from feedergym.envs.scenarios.profiles.series import (
     stated_series,
 )
 from feedergym.envs.scenarios.profiles.settings import Sun
-from feedergym.envs.scenarios.profiles.windows import SPLITS, Split, possible_starts, split_starts
+from feedergym.envs.scenarios.profiles.windows import (
+    SPLITS,
+    Split,
+    daylight_starts,
+    possible_starts,
+    split_starts,
+)
 
 _MIN_CLEARNESS = 0.7
 _PEAK_HOURS, _DAYLIGHT_HOURS = (8.0, 16.0), (5.0, 21.0)
@@ -33,8 +39,8 @@ class SunTables:
     """The sun of one split.
 
     Attributes:
-        series: Output per unit of peak; for the weather source, without clouds.
-        cover: (2, values) Threshold and depth of the clouds; empty but for the weather source.
+        series: Output per unit of peak; for a typical year, between the clouds.
+        cover: (2, values) Threshold and depth of the clouds; empty but for a typical year.
         field: The cloud field; likewise.
         plants: (4, inverters) Metres east and north of the plants' centre, and the two `edge_gains`.
         starts_s: Times into the series at which an episode may start.
@@ -49,6 +55,14 @@ class SunTables:
     starts_s: Floats
     max_delay_s: float
     held_out: bool
+
+    def expected(self) -> Floats:
+        """The output at the times of `series`, on average over the cloud field."""
+        from scipy.special import ndtr
+
+        if not self.cover.size:
+            return self.series.values
+        return self.series.values * (1 - self.cover[1] * ndtr(-self.cover[0]))
 
 
 def sun_tables(
@@ -69,12 +83,17 @@ def sun_tables(
         series = Series("the constant sun", np.full(2, sun.level), duration_s)
         return SunTables(series, cover, field, plants, np.zeros(1), max_delay_s, True)
 
-    if sun.source == "weather":
-        cloudless, clearness = weather.typical_year(sun.site)
-        series = Series(f"the year at {sun.site}", cloudless, weather.INTERVAL_S, 0, date(TYPICAL_YEAR, 1, 1))
-        output = cloudless * clearness
-        cover, field = np.array(clouds.cloud_cover(clearness)), clouds.cloud_field(SPLITS.index(split))
-        plants[2:] = clouds.edge_gains(field, peak_kw, step_s * sum(sun.wind_m_s) / 2)
+    if texture := clouds.TEXTURES.get(sun.source):
+        year = weather.typical_year(sun.site)
+        cloudless, output = year.cloudless, year.cloudless * year.clearness
+        if sun.source == "sky":
+            sunny, *shade = clouds.sky_cover(year.clearness, year.beam)
+            between, cover = cloudless * sunny, np.array(shade)
+        else:
+            between, cover = cloudless, np.array(clouds.cloud_cover(year.clearness))
+        series = Series(f"the year at {sun.site}", between, weather.INTERVAL_S, 0, date(TYPICAL_YEAR, 1, 1))
+        field = clouds.cloud_field(SPLITS.index(split), texture)
+        plants[2:] = clouds.edge_gains(field, texture.edge_m, peak_kw, step_s * sum(sun.wind_m_s) / 2)
         starts_s = possible_starts(series, sun.hours, duration_s)
     else:
         from scipy.ndimage import maximum_filter1d
@@ -92,14 +111,18 @@ def sun_tables(
         crossing_s = np.hypot(plants[0], plants[1]).max(initial=0) / sun.wind_m_s[0]
         max_delay_s = float(min(crossing_s, (starts_s[-1] - starts_s[0] + duration_s) / 30))
 
-    starts_s, held_out = split_starts(series, starts_s, duration_s, split, max_delay_s)
+    by_day = daylight_starts(series, starts_s, duration_s, split) if sun.source == "sky" else None
+    if by_day is None:
+        starts_s, held_out = split_starts(series, starts_s, duration_s, split, max_delay_s)
+    else:
+        starts_s, held_out = by_day, True
     possible = _energy(cloudless, series.interval_s, starts_s - series.lag_s, duration_s)
     actual = _energy(output, series.interval_s, starts_s - series.lag_s, duration_s)
     # Darkness counts as clear only where every episode is dark.
     share = np.divide(actual, possible, out=np.full_like(actual, not possible.any()), where=possible > 0)
     least = sun.min_clearness
     if least is None:
-        least = 0.0 if sun.source in ("cloud-1s", "file") else _MIN_CLEARNESS
+        least = 0.0 if sun.source in ("sky", "cloud-1s", "file") else _MIN_CLEARNESS
     bright = share >= least - 1e-9
     if not bright.any():
         raise InputError(

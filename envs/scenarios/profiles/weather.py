@@ -1,7 +1,8 @@
-"""A site's typical year, as the output of a tilted array with and without its clouds."""
+"""A site's typical year: the output of a tilted array with and without its clouds, and the temperature."""
 
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,14 +19,25 @@ _SITES = {
 }
 
 
-@cache
-def typical_year(site: str) -> tuple[Floats, Floats]:
-    """Cloudless output and clearness, every `INTERVAL_S` from 1 January 00:00 local standard time.
+class Year(NamedTuple):
+    """A value every `INTERVAL_S` from 1 January 00:00 local standard time.
 
-    Cloudless output is Ineichen's clear sky on an array that faces south at a tilt equal to the latitude,
-    per unit of 1000 W/m². Clearness is the weather file's global irradiance over the clear sky's, hour by
-    hour, and at most 1.
+    Attributes:
+        cloudless: Ineichen's clear sky on an array that faces south at a tilt equal to the latitude, per unit
+            of 1000 W/m².
+        clearness: The weather file's global irradiance over the clear sky's, hour by hour, and at most 1.
+        beam: The same for direct irradiance.
     """
+
+    cloudless: Floats
+    clearness: Floats
+    beam: Floats
+    temperature_c: Floats
+
+
+@cache
+def typical_year(site: str) -> Year:
+    """The year of one of the weather files that pvlib ships."""
     import pandas as pd
     import pvlib
 
@@ -60,15 +72,30 @@ def typical_year(site: str) -> tuple[Floats, Floats]:
     )
     cloudless = np.clip(np.nan_to_num(array["poa_global"]) / 1000, 0, 1)
 
-    clear_w_m2 = ((sky["ghi"] + np.roll(sky["ghi"], -1)) / 2).reshape(-1, per_hour).mean(axis=1)
-    lit = np.flatnonzero(clear_w_m2 > 50)
-    ratio = _global_irradiance(Path(pvlib.__file__).parent / "data" / file)[lit] / clear_w_m2[lit]
-    return cloudless, np.interp(hours, lit + 0.5, np.clip(ratio, 0.02, 1))
+    ghi, dni, temperature_c = _hourly(Path(pvlib.__file__).parent / "data" / file)
+    clear_ghi, clear_dni = (
+        ((sky[name] + np.roll(sky[name], -1)) / 2).reshape(-1, per_hour).mean(axis=1)
+        for name in ("ghi", "dni")
+    )
+    lit = np.flatnonzero(clear_ghi > 50)
+    return Year(
+        cloudless,
+        np.interp(hours, lit + 0.5, np.clip(ghi[lit] / clear_ghi[lit], 0.02, 1)),
+        np.interp(hours, lit + 0.5, np.clip(dni[lit] / clear_dni[lit], 0, 1)),
+        np.interp(hours, np.arange(8760) + 1, temperature_c),
+    )
 
 
-def _global_irradiance(path: Path) -> Floats:
-    """Hourly means in W/m². pvlib's readers convert every column, which takes far longer than this one."""
+def _hourly(path: Path) -> Floats:
+    """(3, hours) Global and direct irradiance in W/m², and the temperature in °C.
+
+    pvlib's readers convert every column, which takes far longer than these three.
+    """
     lines = path.read_text(encoding="latin-1").splitlines()
     if path.suffix == ".tm2":
-        return np.array([line[17:21] for line in lines[1:]], dtype=np.float64)
-    return np.array([line.split(",", 5)[4] for line in lines[2:]], dtype=np.float64)
+        return np.array([(row[17:21], row[23:27], row[67:71]) for row in lines[1:]], float).T / [
+            [1],
+            [1],
+            [10],
+        ]
+    return np.loadtxt(lines[2:], delimiter=",", usecols=(4, 7, 31), unpack=True)

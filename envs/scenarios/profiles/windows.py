@@ -76,6 +76,24 @@ def split_starts(
     return starts_s, False
 
 
+def daylight_starts(sun: Series, starts_s: Floats, duration_s: float, split: Split) -> Floats | None:
+    """The starts whose episodes see the sun only on this split's days, in a series that begins at midnight.
+
+    So a day has the same split for episodes of any length and hour, though they may run into the next night.
+    An episode without sun goes by its start.
+
+    Returns:
+        None if that leaves a split without episodes, as when each sees the sun on two days.
+    """
+    lit_s = np.flatnonzero(sun.values) * sun.interval_s
+    first = np.searchsorted(lit_s, starts_s - sun.interval_s, "right")
+    last = np.searchsorted(lit_s, starts_s + duration_s + sun.interval_s) - 1
+    seen_s = np.where(first <= last, lit_s.take([first, last], mode="clip"), starts_s)
+    first_day, last_day = (seen_s // DAY_S).astype(np.int64)
+    owner = np.where(first_day == last_day, owners(first_day), -1)
+    return starts_s[owner == SPLITS.index(split)] if _serves_all(owner) else None
+
+
 def _block_owners(begin_s: Floats, window_s: float, block_s: float) -> Ints:
     """The split of each window, or -1 where it crosses from one block into the next."""
     block = np.floor(begin_s / block_s + 1e-9).astype(np.int64)
