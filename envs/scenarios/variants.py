@@ -14,7 +14,7 @@ class Variant(NamedTuple):
 
 
 def _day(scenario: Scenario) -> dict[str, Any]:
-    source = "file" if scenario.sun.source == "file" else "weather"
+    source = scenario.sun.source if scenario.sun.source in ("file", "sky") else "weather"
     return {
         "step_s": 30.0,
         "steps": 2880,
