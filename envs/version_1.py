@@ -52,4 +52,4 @@ TERMS = (
     *battery.TERMS,
 )
 
-INFO = {**loading.INFO, **protection.INFO, **battery.INFO, **news.INFO, **forecast.INFO}
+INFO = {**loading.INFO, **protection.INFO, **battery.INFO, **news.INFO}

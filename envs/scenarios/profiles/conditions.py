@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from feedergym.envs.arrays import Floats, Mask
+from feedergym.envs.arrays import Floats, Ints, Mask
 from feedergym.envs.compiled.bound_kernel import Bound
 from feedergym.envs.errors import InputError, ProfileWarning
 from feedergym.envs.grid.network import Inverters, Network
@@ -107,13 +107,16 @@ class Conditions:
     """The sun and load of a batch of episodes, each a pure function of its seed, the split and time.
 
     Every episode starts as that of seed 0.
+
+    Attributes:
+        draws: What was drawn for each episode, in the columns that `kernel` names.
     """
 
     def __init__(self, profiles: Profiles, batch: int) -> None:
         self.profiles = profiles
         loads, inverters = profiles.loads.weights.shape[1], profiles.sky.plants.shape[1]
         varying = loads if len(profiles.loads.own) else 0
-        self._draws = np.zeros((batch, kernel.FIELD_NORTH + 1))
+        self.draws = np.zeros((batch, kernel.FIELD_NORTH + 1))
         self._own_start = np.zeros((batch, varying), np.uint32)
         self._own_level = np.zeros((batch, varying), np.float32)
         self._load_scale = np.zeros((batch, loads))
@@ -122,7 +125,7 @@ class Conditions:
         self._sample = Bound(
             kernel.sample,
             profiles.constants,
-            self._draws,
+            self.draws,
             sky.series.values,
             sky.cover,
             sky.field,
@@ -140,7 +143,7 @@ class Conditions:
             np.zeros(len(demand.shape_index)),
         )
         self.reset(0, 0)
-        for drawn in (self._draws, self._own_start, self._own_level):
+        for drawn in (self.draws, self._own_start, self._own_level):
             drawn[1:] = drawn[0]
 
     @property
@@ -149,8 +152,13 @@ class Conditions:
         sky, loads = self.profiles.sky, self.profiles.loads
         shaped = loads.periodic and len(loads.shape_index) > 1  # The last is for loads without a shape.
         if sky.series.clock_s is None and loads.common.clock_s is None and not shaped:
-            return np.full(len(self._draws), DAY_S / 2)
-        return self._draws[:, kernel.YEAR_S] % DAY_S
+            return np.full(len(self.draws), DAY_S / 2)
+        return self.draws[:, kernel.YEAR_S] % DAY_S
+
+    @property
+    def keys(self) -> Ints:
+        """(batch,) A key for each episode's further random numbers: the bits of one of its uniform draws."""
+        return self.draws[:, kernel.FIELD_EAST].view(np.int64)
 
     def reset(self, episode: int, seed: int) -> None:
         """Draw the day, hour, wind and loads of one episode."""
@@ -185,7 +193,7 @@ class Conditions:
             reach_m = np.abs(sky.plants[0] * to_east + sky.plants[1] * to_north).max()
             wind_m_s = max(wind_m_s, reach_m / sky.max_delay_s)
 
-        row = self._draws[episode]
+        row = self.draws[episode]
         row[kernel.SUN_S], row[kernel.LOAD_S] = sun_s - sky.series.lag_s, load_s - loads.common.lag_s
         row[kernel.YEAR_S] = days * DAY_S + clock_s
         row[kernel.LEVEL] = 1 + 0.8 * loads.room * (2 * level - 1)
@@ -206,14 +214,14 @@ class Conditions:
         Returns:
             (batch, loads) and (batch, inverters) arrays, which the next call reuses.
         """
-        if not len(time_s) == len(episodes) == len(self._draws):
-            raise ValueError(f"time_s and episodes must each have {len(self._draws)} entries")
+        if not len(time_s) == len(episodes) == len(self.draws):
+            raise ValueError(f"time_s and episodes must each have {len(self.draws)} entries")
         self._sample(time_s, episodes)
         return self._load_scale, self._available_pu
 
     def describe(self, episode: int) -> dict[str, Any]:
         """What was drawn for an episode, as plain values. All episodes of a scenario have the same keys."""
-        profiles, row = self.profiles, self._draws[episode].tolist()
+        profiles, row = self.profiles, self.draws[episode].tolist()
         days, clock_s = divmod(row[kernel.YEAR_S], DAY_S)
         facts: dict[str, Any] = {
             "split": profiles.split,
