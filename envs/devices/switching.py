@@ -56,11 +56,16 @@ class Switching(Device):
         np.copyto(setpoints[..., 0], wanted[..., 0].clip(-1, 1), where=obeyed)
         np.copyto(setpoints[..., 1], wanted[..., 1] > 0, where=obeyed)
         self.manual[:] = setpoints[..., 1] > 0
+        np.copyto(self._commanded, self.commands(setpoints), where=rows)
+        self._engine.command(self._commanded)
+
+    def commands(self, setpoints: Floats) -> Floats:
+        """(batch, devices) The positions that these set-points command for the next step, or else NaN."""
+        assert self._settings is not None
         up = np.sign(setpoints[..., 0]) * (np.abs(setpoints[..., 0]) > self._settings.dead_zone)
         allowed = (self.waiting_s <= 0) | (~self.is_regulator & (up < 0))
         target = (self.position + up * allowed * self._gear.raising).clip(self.lowest, self.highest)
-        np.copyto(self._commanded, np.where(self.manual, target, np.nan), where=rows)
-        self._engine.command(self._commanded)
+        return np.where(setpoints[..., 1] > 0, target, np.nan)
 
     def follow(self, solution: Solution, episodes: Mask) -> None:
         rows, position = episodes[:, None], self._engine.positions()

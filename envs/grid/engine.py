@@ -1,7 +1,7 @@
 """What a power-flow engine is given, and what it must do."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol, Self
 
 from feedergym.envs.arrays import Complexes, Floats, Ints, Mask
 from feedergym.envs.grid.network import Inverters, Network
@@ -104,6 +104,9 @@ class Engine(Protocol):
 
     def control_commands(self, episode: int) -> list[str]:
         """OpenDSS commands that put taps and capacitors where they were at the last converged solve."""
+
+    def copy_from(self, other: Self) -> None:
+        """Go on from where another engine of this circuit and batch size stands, as a pickled copy would."""
 
     def close(self) -> None:
         """Free what the engine holds. Calling it twice is harmless."""

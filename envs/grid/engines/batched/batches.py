@@ -1,6 +1,6 @@
 """The episodes of a model, with frozen or with live controls."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -62,6 +62,11 @@ class FrozenBatch:
     def command(self, settings: Floats) -> None:
         """There is nothing to command."""
 
+    def copy_from(self, other: Self) -> None:
+        """See `Engine.copy_from`."""
+        for mine, theirs in zip(self._memory(), other._memory(), strict=True):
+            mine[...] = theirs
+
     def start_from(self, episode: int, phasor_v: Complexes) -> None:
         """Start the episode's next solve from these voltages to ground, in volts."""
         self.state.leg_v[self._at(episode)] = parts(
@@ -84,6 +89,11 @@ class FrozenBatch:
     def loading(self, branches: Branches) -> Floats:
         """(batch, branches) At the last converged solves; 0 where there has been none."""
         return self._measure(np.arange(len(self.settings)), NO_SUMS, branches)[1][:-1]
+
+    def _memory(self) -> list[Any]:
+        """The arrays that carry over from one solve to the next."""
+        counts = self.operations, self._operations
+        return [*self.state, *counts, self.settings, self.relay_errors, self._converged]
 
     def _measure(self, rows: Ints, sums: Sums, branches: Branches) -> tuple[Complexes, Floats]:
         model, scratch = self.model, self._scratch or self._allocate()
@@ -192,6 +202,15 @@ class LiveBatch(FrozenBatch):
             self._loading = branches, self._measure(np.arange(len(self.settings)), NO_SUMS, branches)[1]
             self._allocate()
         return self._loading[1][:-1]
+
+    def copy_from(self, other: Self) -> None:
+        super().copy_from(other)
+        branches, loading = self._loading
+        if branches is not NO_BRANCHES:
+            loading[:] = self._measure(np.arange(len(self.settings)), NO_SUMS, branches)[1]
+
+    def _memory(self) -> list[Any]:
+        return [*super()._memory(), *self._timeline, self._commanded, self._clock_s, self._steps]
 
     def _obey(self, episodes: Mask) -> Mask:
         """Carry out the commands. Returns the episodes in which that moves a device."""

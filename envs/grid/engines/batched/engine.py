@@ -3,6 +3,7 @@
 import threading
 import weakref
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -86,6 +87,9 @@ class BatchedEngine:
 
     def control_commands(self, episode: int) -> list[str]:
         return self.switchgear.commands(self._episodes.settings[episode].tolist())
+
+    def copy_from(self, other: Self) -> None:
+        self._episodes.copy_from(other._episodes)
 
     def close(self) -> None:
         """Nothing to free: the engine holds only arrays."""

@@ -1,7 +1,7 @@
 """The reference engine: each episode is a circuit in an OpenDSS context of its own."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -110,6 +110,14 @@ class OpenDSSEngine:
         self._require_open()
         elements, rating_a = self.ratings
         return np.array([episode.flow.currents_a(elements) for episode in self._episodes]) / rating_a
+
+    def copy_from(self, other: Self) -> None:
+        self._require_open()
+        *_, solution, commanded, operations, snapshots = other.__getstate__()
+        self._solution = Solution._make(values.copy() for values in solution)
+        self._commanded, self._operations = commanded.copy(), operations.copy()
+        for episode, snapshot in zip(self._episodes, snapshots, strict=True):
+            episode.resume(snapshot)
 
     def close(self) -> None:
         for episode in self._episodes:

@@ -207,6 +207,22 @@ def test_a_reset_forgets_commands_and_frozen_controls_take_none(make_engine, cir
         make_engine(replace(circuit, live_controls=False)).command([[0, 0]])
 
 
+@pytest.mark.parametrize("past", [20, 80, 135])
+def test_a_copy_goes_on_like_its_original_which_it_leaves_alone(make_engine, circuit, past):
+    engine, copy, untouched = (make_engine(circuit) for _ in range(3))
+    run(copy, SWINGS[60:100])
+    copy.loading()
+    for each in engine, untouched:
+        run(each, SWINGS[:past])
+    copy.copy_from(engine)
+    np.testing.assert_allclose(copy.loading(), untouched.loading(), rtol=1e-5)
+    copied, original, expected = (run(each, SWINGS[past : past + 70]) for each in (copy, engine, untouched))
+    assert expected[1].any()
+    np.testing.assert_equal(original, expected)
+    np.testing.assert_array_equal(copied[1], expected[1])
+    np.testing.assert_allclose(copied[0], expected[0], rtol=0, atol=1e-5)
+
+
 def test_loading_follows_the_taps(make_engine, circuit, plain_opendss):
     engine, plain = make_engine(circuit), plain_opendss(circuit)
     run(engine, SWINGS[:60])
