@@ -170,6 +170,8 @@ class Conditions:
         rng = np.random.Generator(np.random.PCG64(stream))
         window, day, hour, load_window, level, speed, heading, east, north = rng.random(9).tolist()
 
+        if sun.source == "sky":
+            window = _evenly_spread(int(seed))
         sun_s = _pick(sky.starts_s, window)
         if sky.series.clock_s is None:
             days, clock_s = 0.0, _between(sun.hours, hour) * HOUR_S
@@ -242,6 +244,11 @@ class Conditions:
         if profiles.demand.source in ("week-15min", "file"):
             facts["demand_offset_s"] = row[kernel.LOAD_S] + profiles.loads.common.lag_s
         return facts
+
+
+def _evenly_spread(seed: int) -> float:
+    """Multiples of the golden ratio, modulo 1: any few seeds in a row cover [0, 1) evenly."""
+    return (seed + 1) * 0x9E3779B9 % 2**32 / 2**32
 
 
 def _pick(choices: np.ndarray, uniform: float) -> float:

@@ -43,7 +43,7 @@ class SunTables:
         cover: (2, values) Threshold and depth of the clouds; empty but for a typical year.
         field: The cloud field; likewise.
         plants: (4, inverters) Metres east and north of the plants' centre, and the two `edge_gains`.
-        starts_s: Times into the series at which an episode may start.
+        starts_s: Times into the series at which an episode may start; for ``sky``, the dullest first.
         max_delay_s: The most by which a plant may lead or lag the series.
         held_out: Whether no other split reads the same part of the series.
     """
@@ -129,7 +129,10 @@ def sun_tables(
             f"no {split} episode in {series.name} is as clear as sun.min_clearness = {least:g}: "
             f"lower it to {np.floor(share.max() * 100) / 100:g} or less"
         )
-    return SunTables(series, cover, field, plants, starts_s[bright], max_delay_s, held_out)
+    starts_s = starts_s[bright]
+    if sun.source == "sky":
+        starts_s = starts_s[np.argsort(actual[bright].round(6), kind="stable")]
+    return SunTables(series, cover, field, plants, starts_s, max_delay_s, held_out)
 
 
 def night_warning(series: Series) -> tuple[str, ...]:

@@ -78,13 +78,22 @@ def test_each_day_has_the_energy_of_the_weather_file(episodes):
     assert set(days // 92) == {0, 1, 2, 3}
 
 
+@pytest.mark.parametrize("first", [0, 1000, 2**62])
+def test_ten_seeds_in_a_row_stand_for_the_year(episodes, first):
+    sun, year = Sun(source="sky", site=SITE, hours=(0, 0)), weather.typical_year(SITE)
+    days = day_numbers(episodes(sun, seeds=range(first, first + 10), duration_s=DAY_S, split="test"))
+    energy = (year.cloudless * year.clearness).reshape(365, -1).mean(axis=1)
+    assert len(set(days)) == 10
+    assert energy[days - 1].mean() == pytest.approx(energy.mean(), rel=0.1)
+
+
 def test_the_load_peaks_in_the_evening_and_follows_the_seasons(episodes):
     sun, demand = Sun(source="sky", site=SITE, hours=(0, 0)), Demand(source="seasonal", scale=0.5)
     run = episodes(sun, demand, seeds=range(200), duration_s=DAY_S)
     total, days = run.trace(range(0, DAY_S, 3600))[0] @ run.share / 0.5, day_numbers(run)
     assert set(total.argmax(axis=0)) <= set(range(16, 22)) and set(total.argmin(axis=0)) <= set(range(1, 6))
     assert (total.max(axis=0) > 1.8 * total.min(axis=0)).all()
-    assert total.min() > 0.46 and total.max() == pytest.approx(1.76, abs=0.01)
+    assert total.min() > 0.46 and 1.7 < total.max() < 1.761
     winter, spring, summer = (total[:, abs(days - middle) < 20].mean(axis=1) for middle in (20, 120, 200))
     assert winter[7] > 1.25 * max(spring[7], summer[7]) and summer[15] > 1.25 * max(spring[15], winter[15])
 
