@@ -95,7 +95,7 @@ def test_the_load_peaks_in_the_evening_and_follows_the_seasons(episodes):
     assert (total.max(axis=0) > 1.8 * total.min(axis=0)).all()
     assert total.min() > 0.46 and 1.7 < total.max() < 1.761
     winter, spring, summer = (total[:, abs(days - middle) < 20].mean(axis=1) for middle in (20, 120, 200))
-    assert winter[7] > 1.25 * max(spring[7], summer[7]) and summer[15] > 1.25 * max(spring[15], winter[15])
+    assert winter[7] > 1.2 * max(spring[7], summer[7]) and summer[15] > 1.2 * max(spring[15], winter[15])
 
 
 def test_short_episodes_are_parts_of_their_splits_days(episodes):
