@@ -14,6 +14,8 @@ from typing import Any, TypeVar
 from numba import __version__ as numba_version
 from numba import extending, njit
 
+from feedergym.envs.compiled import link_only
+
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
@@ -41,12 +43,12 @@ def allocating_kernel(function: _Function) -> _Function:
 
 def subroutine(function: _Function) -> _Function:
     """A function for kernels to call. With no way in from Python, it compiles much sooner than they do."""
-    return extending.register_jitable(**_OPTIONS)(function)
+    return extending.register_jitable(**_OPTIONS, **link_only.OPTIONS)(function)
 
 
 def inlined(function: _Function) -> _Function:
     """A `subroutine` that becomes part of each function that calls it."""
-    return extending.register_jitable(forceinline=True, **_OPTIONS)(function)
+    return extending.register_jitable(forceinline=True, **_OPTIONS, **link_only.OPTIONS)(function)
 
 
 def _cached(function: _Function, options: dict[str, Any]) -> _Function:

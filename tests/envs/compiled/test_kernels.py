@@ -4,6 +4,8 @@ import sys
 
 import pytest
 
+from feedergym.envs.compiled import link_only
+
 CALLEE = """
 from typing import NamedTuple
 from feedergym.envs.compiled.kernels import inlined
@@ -94,3 +96,7 @@ def test_without_a_safe_cache_kernels_run_uncached_and_say_so_once(fault, advice
     assert result.stdout.split() == ["6.0", "None"], result.stderr
     [line] = result.stderr.splitlines()
     assert advice in line
+
+
+def test_numba_still_has_the_methods_that_spare_subroutines_their_machine_code():
+    assert link_only.OPTIONS
