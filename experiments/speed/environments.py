@@ -68,14 +68,18 @@ def vector(world: World, count: int, stack: ExitStack, **arguments: Any) -> Work
     return Workload(work, count * steps)
 
 
-def daylight(scenario: str, count: int, steps: int, stack: ExitStack) -> Workload:
-    """So many steps of a ``+day`` scenario from times between 8:00 and 15:00, replaying ``volt-var``.
+def daylight(scenario: str, count: int, steps: int, stack: ExitStack, version: int = 0) -> Workload:
+    """So many steps of a whole-day scenario from times between 8:00 and 15:00, replaying ``volt-var``.
 
     The same seeds give the same episodes, so taps and capacitors move as they did under that controller. The
     reset is not timed, since a whole day has only one.
     """
-    world = build_world(load_scenario(scenario, steps=steps, sun={"hours": (8, 15)}))
-    envs = stack.enter_context(closing(gym.make_vec(_ID, count, scenario=world)))
+    world = build_world(
+        load_scenario(scenario, steps=steps, sun={"hours": (8, 15)}, environment_version=version)
+    )
+    envs = stack.enter_context(
+        closing(gym.make_vec(f"feedergym/VoltageControl-v{version}", count, scenario=world))
+    )
     if getattr(envs.unwrapped, "engine_name", None) != "batched":
         raise RuntimeError(f"{scenario} does not run on the batched engine.")
     controller, actions = make_controller("volt-var", envs), []

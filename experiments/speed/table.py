@@ -32,7 +32,7 @@ class Row(NamedTuple):
         verdict = (
             ["", ""]
             if self.target is None
-            else [f"{self.target:g}", "met" if ratio >= self.target else "missed"]
+            else [f"{self.target:.3g}", "met" if ratio >= self.target else "missed"]
         )
         return [
             self.case,
@@ -59,6 +59,7 @@ def measure(steps: int | None, repeats: int, tick: Callable[[], None]) -> tuple[
             "single": environments.single(world, stack),
             "batch": environments.vector(world, 256, stack),
             "day": environments.daylight("ieee123+day", 256, steps or _DAYLIGHT_STEPS, stack),
+            "v1": environments.daylight("ieee123+day", 256, steps or _DAYLIGHT_STEPS, stack, 1),
         }
         small = rates(cases, repeats, tick)
     with ExitStack() as stack:
@@ -67,6 +68,7 @@ def measure(steps: int | None, repeats: int, tick: Callable[[], None]) -> tuple[
             "bare": environments.yardstick(world, world.scenario.steps // 6 + 2, stack),
             "one": environments.vector(world, 32, stack),
             "day": environments.daylight("ieee8500+day", 32, steps or _DAYLIGHT_STEPS, stack),
+            "v1": environments.daylight("ieee8500+day", 32, steps or _DAYLIGHT_STEPS, stack, 1),
             "two": environments.vector(world, 32, stack, threads=2),
             "apart": side_by_side(*(environments.vector(world, 16, stack) for _ in range(2))),
         }
@@ -80,8 +82,10 @@ def measure(steps: int | None, repeats: int, tick: Callable[[], None]) -> tuple[
         Row("ieee123, AsyncVectorEnv of 2 on OpenDSS", small["async"], "yardstick", small["bare"]),
         Row("ieee123, 256 environments, one thread", small["batch"], "yardstick", small["bare"], 8),
         Row("ieee123+day, 256 environments, one thread", small["day"], "yardstick", small["bare"], 4),
+        Row("ieee123+day, the same on version 1", small["v1"], "version 0", small["day"], 1 / 1.5),
         Row("ieee8500, 32 environments, one thread", large["one"], "yardstick", large["bare"], 6),
         Row("ieee8500+day, 32 environments, one thread", large["day"], "yardstick", large["bare"], 8),
+        Row("ieee8500+day, the same on version 1", large["v1"], "version 0", large["day"], 1 / 1.5),
         Row("ieee8500, 32 environments, two threads", large["two"], "one thread", large["one"], 1.6),
         Row("ieee8500, two separate batches of 16 at once", large["apart"], "one thread", large["one"]),
         Row(

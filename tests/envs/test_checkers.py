@@ -12,12 +12,15 @@ from pettingzoo.test import parallel_api_test, parallel_seed_test
 from feedergym.envs import parallel_env
 
 ID = "feedergym/VoltageControl-v0"
+EVERY_KIND = {"id": "feedergym/VoltageControl-v1", "scenario": "suburb-day+storage+switching"}
+VERSIONS = pytest.mark.parametrize("version", [{"id": ID}, EVERY_KIND], ids=["v0", "v1"])
 
 
-@pytest.mark.filterwarnings("error")
+@VERSIONS
+@pytest.mark.filterwarnings("error", "ignore:.*VoltageControl-v0 is out of date")
 @pytest.mark.parametrize("engine", ["opendss", "batched"])
-def test_gymnasium_has_no_complaint(engine):
-    with gym.make(ID, engine=engine) as env:
+def test_gymnasium_has_no_complaint(version, engine):
+    with gym.make(**version, engine=engine) as env:
         check_env(env.unwrapped, skip_render_check=engine == "batched")
 
 
@@ -29,12 +32,20 @@ def test_pettingzoo_has_no_complaint(village, rewards):
     parallel_seed_test(lambda: parallel_env(world, rewards=rewards), num_cycles=30)
 
 
-def test_stable_baselines_only_remarks_on_the_shapes():
+@pytest.mark.filterwarnings("error")
+def test_pettingzoo_has_no_complaint_about_version_1():
+    world = parallel_env(EVERY_KIND["scenario"], steps=20, sun={"hours": (6, 17)}).world
+    parallel_api_test(parallel_env(world), num_cycles=30)
+    parallel_seed_test(lambda: parallel_env(world), num_cycles=30)
+
+
+@VERSIONS
+def test_stable_baselines_only_remarks_on_the_shapes(version):
     if not os.environ.get("CI"):
         pytest.importorskip("stable_baselines3")
     from stable_baselines3.common.env_checker import check_env as check
 
-    with gym.make(ID) as env, warnings.catch_warnings(record=True) as caught:
+    with gym.make(**version) as env, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         check(env)
     assert [str(one.message) for one in caught if "unconventional shape" not in str(one.message)] == []

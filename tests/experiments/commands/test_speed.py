@@ -40,7 +40,7 @@ def test_the_command_writes_every_case(public_data, tmp_path):
     assert result.exit_code == 0, result.output
     text = (tmp_path / "speed.md").read_text(encoding="utf-8")
     cases = "ieee123", "ieee123+day", "ieee8500", "ieee8500+day", "metro100k-paper"
-    assert [text.count(f"| {case}, ") for case in cases] == [3, 1, 3, 1, 1]
+    assert [text.count(f"| {case}, ") for case in cases] == [3, 2, 3, 2, 1]
     assert text.count("Each further environment") == 2
     if os.environ.get("CI") or find_spec("power_grid_model"):
         assert re.search(r"^\| solver alone.* \| power-grid-model: [1-9]", text, re.MULTILINE)
