@@ -22,8 +22,9 @@ INFO = (
 AT = {name: column for column, name in enumerate(INFO)}
 
 _AT = positions(INFO)
-_VIOLATION_UNIT_PU = 0.01
-_DEEPEST_PU = 0.5
+VIOLATION_UNIT_PU = 0.01
+GREATEST_DEPTH = 1 + 0.5 / VIOLATION_UNIT_PU
+"""The cost of passing a limit is held to that of a violation of 0.5 pu."""
 _COUNTS = "tap_operations", "messages", "inference_error_pu"
 """A step whose power flow failed has none of these."""
 
@@ -37,7 +38,7 @@ class Costs(NamedTuple):
     effort: float
 
 
-_GREATEST = Costs(violation=1 + _DEEPEST_PU / _VIOLATION_UNIT_PU, curtailment=1.0, losses=10.0, effort=5.0)
+_GREATEST = Costs(violation=GREATEST_DEPTH, curtailment=1.0, losses=10.0, effort=5.0)
 
 
 class Truth(NamedTuple):
@@ -51,6 +52,7 @@ class Truth(NamedTuple):
     fleet: Fleet
     devices: Mapping[str, Any]
     solution: Solution
+    violation_pu: Floats
 
 
 Measure = Callable[[Truth], Floats]
@@ -185,12 +187,17 @@ class Scorer:
         """Describe and reward the step that these episodes have just made."""
         self._score(solution.voltage_pu, solution.losses_kw, solution.tap_operations, episodes)
         if self._terms or self._measures:
-            self._score_added(Truth(self._world, self._fleet, self._devices, solution), episodes)
+            violation_pu = self.summary[:, AT["violation_pu"]]
+            self._score_added(
+                Truth(self._world, self._fleet, self._devices, solution, violation_pu), episodes
+            )
 
-    def fail(self, reward: Floats, episodes: Mask) -> None:
-        """Give each of these episodes its reward for a failed power flow. Voltages and powers stay."""
+    def fail(self, charge: Floats, info: Mapping[str, float], remaining: Ints, episodes: Mask) -> None:
+        """Book this charge and `info` for each step that a failed power flow ends. Other numbers stay."""
         self._clear([*self._reward_keys, *_COUNTS], episodes)
-        self.reward[episodes] = self.summary[episodes, AT["reward_failure"]] = reward
+        for key, value in info.items():
+            self.summary[episodes, self._at[key]] = value * remaining
+        self.reward[episodes] = self.summary[episodes, AT["reward_failure"]] = -charge * remaining
         self.summary[episodes, AT["time_s"]] = self._steps[episodes] * self._world.scenario.step_s
 
     def agent_rewards(self) -> Floats:
@@ -254,7 +261,7 @@ def _score(
         info[_AT.time_s], info[_AT.tap_operations] = steps[e] * constants.step_s, tap_operations[e]
         info[_AT.messages], info[_AT.inference_error_pu] = messages[e], inference_error_pu[e]
 
-        depth = 1.0 + violation / _VIOLATION_UNIT_PU if violation > 0 else 0.0
+        depth = 1.0 + violation / VIOLATION_UNIT_PU if violation > 0 else 0.0
         reward[e] = info[_AT.reward_failure] = 0.0
         for column, weight, cost, greatest in (
             (_AT.reward_violation, weights.violation, depth, _GREATEST.violation),

@@ -261,7 +261,7 @@ class Simulation:
         """Charge more than the worst possible cost of this step and all that remain."""
         remaining = self.world.scenario.steps - self.steps[episodes] + 1
         self.failed |= episodes
-        self._scorer.fail(-(self._greatest_cost[episodes] + 1) * remaining, episodes)
+        self._scorer.fail(self._greatest_cost[episodes] + 1, self.version.failed_info, remaining, episodes)
         self._custom_rewards[episodes] = self.reward[episodes, None]
 
     def _apply(self, function: RewardFunction, episodes: Mask) -> None:

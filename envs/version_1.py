@@ -8,9 +8,9 @@ from feedergym.envs.arrays import Floats
 from feedergym.envs.devices import battery, protection, standard_pv, switching
 from feedergym.envs.features import Feature
 from feedergym.envs.grid.network import KINDS
-from feedergym.envs.instruments import forecast, loading, news
+from feedergym.envs.instruments import forecast, loading, loading_news, regulator_news
 from feedergym.envs.observation.observer import FeatureWriter, Sources
-from feedergym.envs.reward import RewardTerm, Truth
+from feedergym.envs.reward import GREATEST_DEPTH, RewardTerm, Truth
 
 
 def _is_kind(kind: str, sources: Sources) -> Floats:
@@ -27,7 +27,8 @@ DEVICES = (
     battery.Battery,
     switching.Switching,
     loading.Loading,
-    news.News,
+    loading_news.LoadingNews,
+    regulator_news.RegulatorNews,
     forecast.Forecast,
 )
 
@@ -41,8 +42,8 @@ FEATURES: dict[Feature, FeatureWriter] = {
     **battery.FEATURES,
     **switching.FEATURES,
     **forecast.FEATURES,
-    **loading.FEATURES,
-    **news.FEATURES,
+    **loading_news.FEATURES,
+    **regulator_news.FEATURES,
 }
 
 TERMS = (
@@ -52,4 +53,13 @@ TERMS = (
     *battery.TERMS,
 )
 
-INFO = {**loading.INFO, **protection.INFO, **battery.INFO, **news.INFO}
+INFO = {**loading.INFO, **protection.INFO, **battery.INFO}
+
+FAILED_INFO = {
+    "cost": GREATEST_DEPTH,
+    "cost_voltage": GREATEST_DEPTH,
+    "cost_loading": 0,
+    "trips": 0,
+    "battery_kw": 0,
+}
+"""A failure has the greatest cost, or it would be a way to have none."""

@@ -23,6 +23,7 @@ class Version:
         added_terms: The further terms of the reward.
         added_info: The further numbers of ``info``, each with the function that measures it.
         period_s: If given, a cost that lasts counts for each such time, and not for each step.
+        failed_info: What added numbers read after a failed power flow, for each step that it ends.
     """
 
     number: int
@@ -31,6 +32,7 @@ class Version:
     added_terms: tuple[RewardTerm, ...] = ()
     added_info: Mapping[str, Measure] = field(default_factory=dict)
     period_s: float | None = None
+    failed_info: Mapping[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for things, names in (
@@ -58,7 +60,15 @@ class Version:
 V0 = Version(OBSERVATION_VERSION)
 """The paper's task: ``feedergym/VoltageControl-v0``."""
 
-V1 = Version(1, version_1.DEVICES, version_1.FEATURES, version_1.TERMS, version_1.INFO, period_s=60.0)
+V1 = Version(
+    1,
+    version_1.DEVICES,
+    version_1.FEATURES,
+    version_1.TERMS,
+    version_1.INFO,
+    period_s=60.0,
+    failed_info=version_1.FAILED_INFO,
+)
 """The feeder as a utility runs it: ``feedergym/VoltageControl-v1``."""
 
 VERSIONS = {V0.number: V0, V1.number: V1}

@@ -114,7 +114,7 @@ def plan_routes(
         schedule[epoch, : len(tree)] = _schedule(links, tree, ticks, time.ticks_per_step)
 
     def reach_steps(epoch: int) -> Ints:
-        farthest = _eccentricity(_graph(len(stations), links, ticks, relays[epoch]))
+        farthest = _eccentricity(delay_graph(len(stations), links, ticks, relays[epoch]))
         return np.ceil(farthest / time.ticks_per_step).astype(np.int64)
 
     # A failed link times out one step before the tree leaves it.
@@ -153,13 +153,14 @@ def _schedule(links: Links, tree: Ints, ticks: Floats, ticks_per_step: int) -> I
     return np.column_stack([tree, first, np.maximum(first, tick)])[np.argsort(-settled, kind="stable")]
 
 
-def _graph(size: int, links: Links, ticks: Floats, used: Mask) -> csr_array:
+def delay_graph(size: int, links: Links, ticks: Floats, used: Mask) -> csr_array:
+    """The links that are used, between `size` stations, weighted by their delays."""
     return coo_array((ticks[used], (links.sender[used], links.receiver[used])), shape=(size, size)).tocsr()
 
 
 def _tree(stations: Stations, leaders: int, links: Links, ticks: Floats, used: Mask) -> Mask:
     """Shortest paths from the leader nearest to the agents, in each connected part."""
-    graph = _graph(len(stations), links, ticks, used)
+    graph = delay_graph(len(stations), links, ticks, used)
     part = connected_components(graph, directed=False)[1]
     among = slice(stations.agents, stations.agents + leaders)
     apart = dijkstra(graph[among, among])

@@ -11,12 +11,21 @@ As in the lemma, every other load keeps its current and taps stay put. Z is neve
 tree from its leaves makes no fill, so each product is one sweep towards the source and one back.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.sparse import coo_array, diags_array
 
 from feedergym.envs.arrays import Complexes, Floats, Ints
 from feedergym.envs.grid.network import GROUND, Network, Ports
 from feedergym.envs.grid.sparse_inverse import SymmetricFactors
+
+
+class Probe(NamedTuple):
+    """A reading that changes by the real part of these weights times the changes of these nodes' phasors."""
+
+    nodes: Ints
+    per_volt: Complexes
 
 
 class Sensitivity:
@@ -64,13 +73,18 @@ class Sensitivity:
         return response.real.copy(), response.imag.copy()
 
     def gradient(self, ports: Ports, node: int) -> tuple[Floats, Floats]:
-        """(devices,) dV/dP and dV/dQ of one node with respect to every device, by reciprocity."""
-        probe = np.zeros_like(self._phasor_v)
-        probe[node] = self._pu_per_volt[node]
-        probe[self._reference[node]] -= self._pu_per_volt[node]
-        seen = self._solve(probe)
+        """(devices,) dV/dP and dV/dQ of one node with respect to every device."""
+        probe = Probe(np.array([node, self._reference[node]]), self._pu_per_volt[node] * np.array([1, -1]))
+        by_kw, by_kvar = self.response(ports, probe)
+        return by_kw, by_kvar
+
+    def response(self, ports: Ports, probe: Probe) -> Floats:
+        """(2, devices) The change of a reading with each device's kW and kvar, by reciprocity."""
+        weights = np.zeros_like(self._phasor_v)
+        np.add.at(weights, *probe)
+        seen = self._solve(weights)
         response = ((seen[ports.positive] - seen[ports.negative]) * self._amperes_per_kw(ports)).sum(axis=1)
-        return response.real.copy(), response.imag.copy()
+        return np.array([response.real, response.imag])
 
     def _amperes_per_kw(self, ports: Ports) -> Complexes:
         """(devices, 3) Each leg's current for 1 kW from its device; 1 kvar gives -j times as much."""

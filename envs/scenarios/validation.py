@@ -48,7 +48,8 @@ def _misplaced_flags(given: Any, read: Any, key: str) -> Iterator[str]:
         yield key
     elif isinstance(given, Mapping):
         for name, value in given.items():
-            yield from _misplaced_flags(value, getattr(read, name), f"{key}.{name}".lstrip("."))
+            inner = read[name] if isinstance(read, dict) else getattr(read, name)
+            yield from _misplaced_flags(value, inner, f"{key}.{name}".lstrip("."))
     elif isinstance(given, list | tuple) and not key.endswith(".values"):
         for index, pair in enumerate(zip(given, read, strict=True)):
             yield from _misplaced_flags(*pair, f"{key}[{index}]")

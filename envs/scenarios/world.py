@@ -24,7 +24,7 @@ from feedergym.envs.grid.synthetic.generator import generate
 from feedergym.envs.grid.synthetic.metro import generate_metro
 from feedergym.envs.scenarios.agents import all_agents
 from feedergym.envs.scenarios.batteries import place_batteries
-from feedergym.envs.scenarios.equipment import Equipment, read_equipment
+from feedergym.envs.scenarios.equipment import Equipment, equip
 from feedergym.envs.scenarios.placement import place_inverters
 from feedergym.envs.scenarios.profiles import Profiles
 from feedergym.envs.scenarios.pv_notes import pv_notes
@@ -112,9 +112,10 @@ def build_world(scenario: Scenario, environments: int = 1) -> World:
     chosen = _chosen_nodes(network, limits)
     pv = place_inverters(scenario.solar, network, sensitivity, feeder.voltage_pu, chosen)
     live = scenario.feeder.controls == "live" and any(map(network.element_counts.get, _CONTROLS))
-    settled = feeder.script
+    settled, equipment = feeder.script, None
+    if scenario.environment_version:
+        settled, equipment = equip(scenario, settled, network, live)
     batteries, cells, battery_notes = place_batteries(scenario.storage, units, network, pv)
-    equipment = read_equipment(scenario, settled, network, live) if scenario.environment_version else None
     monitored = _monitored(network, limits, chosen, all_agents(network, pv, batteries, None))
     inverters = all_agents(
         network, pv, batteries, equipment.switchgear if equipment and scenario.switching else None

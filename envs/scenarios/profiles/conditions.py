@@ -119,7 +119,7 @@ class Conditions:
         self.draws = np.zeros((batch, kernel.FIELD_NORTH + 1))
         self._own_start = np.zeros((batch, varying), np.uint32)
         self._own_level = np.zeros((batch, varying), np.float32)
-        self._load_scale = np.zeros((batch, loads))
+        self.load_scale = np.zeros((batch, loads))
         self._available_pu = np.zeros((batch, inverters))
         sky, demand = profiles.sky, profiles.loads
         self._sample = Bound(
@@ -138,7 +138,7 @@ class Conditions:
             demand.shape,
             demand.shape_index,
             demand.shape_values,
-            self._load_scale,
+            self.load_scale,
             self._available_pu,
             np.zeros(len(demand.shape_index)),
         )
@@ -219,7 +219,7 @@ class Conditions:
         if not len(time_s) == len(episodes) == len(self.draws):
             raise ValueError(f"time_s and episodes must each have {len(self.draws)} entries")
         self._sample(time_s, episodes)
-        return self._load_scale, self._available_pu
+        return self.load_scale, self._available_pu
 
     def describe(self, episode: int) -> dict[str, Any]:
         """What was drawn for an episode, as plain values. All episodes of a scenario have the same keys."""

@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from feedergym.envs.arrays import Floats
+from feedergym.envs.arrays import Complexes, Floats, Ints
 from feedergym.envs.grid.engines.reference.controls import ControlState
 from feedergym.envs.grid.engines.switchgear import Switchgear
+from feedergym.envs.grid.network import GROUND, Nodes
 from feedergym.envs.grid.opendss.context import Context
+from feedergym.envs.grid.sensitivity import Probe
 
 _NUMBERS = (
     "winding", "ptratio", "remoteptratio", "ctprim", "vreg", "band", "r", "x", "ldc_z",
@@ -60,3 +62,44 @@ class Relays:
             volts /= state.settings[device] if mode and not cogeneration else 1
             errors[device] = 2 * (volts - given[f"{mode}vreg"]) / given[f"{mode}band"]
         return errors
+
+    def probes(self, nodes: Nodes) -> tuple[Probe, ...]:
+        """How each error changes around the base case, in the forward mode."""
+        dss, probes = self._dss, []
+        index, phasor_v = {name: node for node, name in enumerate(nodes.names)}, np.append(nodes.phasor_v, 0)
+        for element, (remote, phase, _, given) in zip(self._transformers, self._controls, strict=False):
+            dss.Circuit.SetActiveElement(element)
+            winding, phases = int(given["winding"]) - 1, dss.CktElement.NumPhases()
+            delta = dss.Properties.Value("conns").strip("[] ").split(",")[winding].strip() == "delta"
+            touched, each = _conductors(dss, index), dss.CktElement.NumConductors()
+            admittance = np.array(dss.CktElement.YPrim()).view(complex).reshape(len(touched), -1)
+            first = winding * each + np.arange(phases)
+            back = np.roll(first, -1) if delta and phases > 1 else np.full(phases, first[0] + phases)
+            across = np.eye(len(touched))[first] - np.eye(len(touched))[back]
+            heights = np.abs(across @ phasor_v[touched])
+            pick = {"max": heights.argmax(), "min": heights.argmin()}.get(phase)
+            which = int(phase) - 1 if pick is None else pick
+            volts, amps = across[which] / given["ptratio"], admittance[first[which]] / given["ctprim"]
+            if remote:
+                dss.Circuit.SetActiveElement(remote)
+                touched = _conductors(dss, index)[:2]
+                weights = _magnitude(np.array([1.0, -delta]) / given["remoteptratio"], phasor_v[touched])
+            elif given["ldc_z"]:
+                drop = given["ldc_z"] * _magnitude(amps, phasor_v[touched])
+                weights = _magnitude(volts, phasor_v[touched]) - drop
+            else:
+                weights = _magnitude(volts + complex(given["r"], given["x"]) * amps, phasor_v[touched])
+            probes.append(Probe(touched, 2 * weights / given["band"]))
+        return tuple(probes)
+
+
+def _conductors(dss: Context, index: dict[str, int]) -> Ints:
+    """The node of each of the active element's conductors."""
+    buses = np.repeat(dss.CktElement.BusNames(), dss.CktElement.NumConductors())
+    names = (f"{bus.partition('.')[0]}.{n}" for bus, n in zip(buses, dss.CktElement.NodeOrder(), strict=True))
+    return np.array([index.get(name.lower(), GROUND) for name in names])
+
+
+def _magnitude(weights: Complexes, phasor_v: Complexes) -> Complexes:
+    """From the weights of a phasor, those of its magnitude."""
+    return weights * np.exp(-1j * np.angle(weights @ phasor_v))
