@@ -52,7 +52,7 @@ class Capability(NamedTuple):
     def power_pu(self, action: Floats) -> Complexes:
         """P + jQ over rating, for (inverters, 2) utilisation and curtailment."""
         p = self.available_pu * (1 - action[:, 1])
-        return p + 1j * action[:, 0] * self.reactive_limit_pu(p, action[:, 0])
+        return np.asarray(p + 1j * action[:, 0] * self.reactive_limit_pu(p, action[:, 0]), complex)
 
     def reactive_limit_pu(self, p: Floats, direction: Floats) -> Floats:
         """The most Q at this P: delivered where `direction` is above 0, and else absorbed."""

@@ -131,7 +131,8 @@ def _entries(
     channel_of[measured[heads]] = heads  # A leader's reading serves both of its clusters.
 
     node = np.setdiff1d(np.flatnonzero(monitored), sensors)
-    sources, weights = (table[node] for table in interpolation(network, sensors))
+    sources, weights = interpolation(network, sensors)
+    sources, weights = sources[node], weights[node]
     cluster = clusters.owner[network.nodes.bus[node]][:, None]
     source_channel = channel_of[sources]
     station = source_channel // CHANNELS

@@ -98,7 +98,7 @@ def train(
     names = [name + suffix for name in scenarios for suffix in suffixes]
     chosen = {name: options.chosen_scenario(name, Split.train, steps, penetration) for name in names}
     titles = [scenario.name for scenario in chosen.values()]
-    make_controller(given["reference"] or REFERENCE, chosen[names[0]])
+    make_controller(recipes[0].reference or REFERENCE, chosen[names[0]])
     worlds, validation = [], []
     for name, scenario in chosen.items():
         if titles.count(scenario.name) > 1:  # Such as two folders, each with its Master.dss.
