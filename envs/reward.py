@@ -156,16 +156,17 @@ class Scorer:
     ) -> None:
         scenario, limits = world.scenario, world.scenario.limits
         self._world, self._fleet, self._devices, self._steps = world, fleet, devices, steps
-        self._terms, self._measures = terms, measures
+        self._terms, self._measures = terms, [*(term.cost for term in terms), *measures.values()]
         periods = scenario.step_s / period_s if period_s else 1.0
         self._weights = Costs(*(periods * getattr(scenario.reward, name) for name in Costs._fields))
-        self._term_weights = [term.weight_in(world) * (periods if term.lasting else 1) for term in terms]
-        self._term_ranges = [term.range_in(world) for term in terms]
+        weights = np.array([term.weight_in(world) * (periods if term.lasting else 1.0) for term in terms])
+        ranges = np.array([term.range_in(world) for term in terms], float).reshape(-1, 2)
         self.names = info_names(terms, measures)
         self.summary, self.reward = np.zeros((len(steps), len(self.names))), np.zeros(len(steps))
         self.monitored = indices(np.flatnonzero(world.monitored))
-        self.greatest_cost = float(np.dot(self._weights, _GREATEST))
-        self.greatest_cost += float(np.dot(self._term_weights, [most for _, most in self._term_ranges]))
+        self.greatest_cost = float(np.dot(self._weights, _GREATEST) + weights @ ranges[:, 1])
+        self._measured = np.zeros((len(self._measures), len(steps)))
+        self._book = Bound(_book, self._measured, weights, ranges, self.summary, self.reward)
         self._at = {name: column for column, name in enumerate(self.names)}
         self._reward_keys = [*(f"reward_{name}" for name in Costs._fields), *(term.key for term in terms)]
         constants = _Constants(
@@ -186,7 +187,7 @@ class Scorer:
     def score(self, solution: Solution, episodes: Mask) -> None:
         """Describe and reward the step that these episodes have just made."""
         self._score(solution.voltage_pu, solution.losses_kw, solution.tap_operations, episodes)
-        if self._terms or self._measures:
+        if self._measures:
             violation_pu = self.summary[:, AT["violation_pu"]]
             self._score_added(
                 Truth(self._world, self._fleet, self._devices, solution, violation_pu), episodes
@@ -212,12 +213,9 @@ class Scorer:
         return shared[:, None] - np.where(self.summary[:, [AT["reward_failure"]]] < 0, 0.0, own)
 
     def _score_added(self, truth: Truth, episodes: Mask) -> None:
-        for term, weight, held in zip(self._terms, self._term_weights, self._term_ranges, strict=True):
-            charge = 0.0 - weight * term.cost(truth)[episodes].clip(*held)
-            self.summary[episodes, self._at[term.key]] = charge
-            self.reward[episodes] += charge
-        for name, measure in self._measures.items():
-            self.summary[episodes, self._at[name]] = measure(truth)[episodes]
+        for values, measure in zip(self._measured, self._measures, strict=True):
+            values[:] = measure(truth)
+        self._book(episodes)
 
     def _clear(self, keys: Sequence[str], episodes: Mask) -> None:
         for key in keys:
@@ -271,3 +269,18 @@ def _score(
         ):
             info[column] = 0.0 - weight * min(cost, greatest)
             reward[e] += info[column]
+
+
+@kernel
+def _book(
+    measured: Floats, weights: Floats, ranges: Floats, summary: Floats, reward: Floats, episodes: Mask
+) -> None:
+    """End `summary` with the (numbers, batch) that a version adds. The first are weighted costs."""
+    first = summary.shape[1] - len(measured)
+    for e in range(len(episodes)):
+        for k in range(len(measured) if episodes[e] else 0):
+            value = measured[k, e]
+            if k < len(weights):
+                value = 0.0 - weights[k] * min(max(value, ranges[k, 0]), ranges[k, 1])
+                reward[e] += value
+            summary[e, first + k] = value

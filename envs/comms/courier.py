@@ -60,7 +60,7 @@ class Courier:
     def __init__(self, layer: Layer, origin: Ints, item: Ints, destination: Ints, fields: int) -> None:
         plan, batch = layer.plan, len(layer.buffers.key)
         hops = _plan_hops(plan, origin[item], destination)
-        slots, count = plan.timing.slow_steps + plan.timing.fast_steps + 1, hops.link.shape[1]
+        slots, count = max(plan.timing.slow_steps, plan.timing.fast_steps) + 2, hops.link.shape[1]
         kept = int(hops.lag.max(initial=0)) + _PATIENCE * plan.timing.timeout_steps + 1
         require_within(
             "bytes of delay buffers",
@@ -122,16 +122,15 @@ def _way_back(cells: Ints, previous: Ints, size: int) -> Ints:
 def _pass_on(hops: Hops, epoch: int, heard: Floats, step: int, now: int, read_at: Ints) -> None:
     """Bring an episode's (slots, hops) `read_at` up to `now`, over the links that were `heard` at `step`."""
     slots = len(read_at)
-    present, past = read_at[now % slots], read_at[(now - 1) % slots]
+    present, links, befores, lag = now % slots, hops.link[epoch], hops.before[epoch], hops.lag[epoch]
     for hop in hops.order[epoch]:
-        link, newest = hops.link[epoch, hop], past[hop]
+        link, newest = links[hop], read_at[present - 1, hop]  # A negative slot counts from the end.
         if link == _ORIGIN:
             newest = now
         elif link >= 0 and heard[link] == step:
-            before = hops.before[epoch, hop]
-            gap = hops.lag[epoch, hop] - hops.lag[epoch, before]
-            newest = max(newest, read_at[(now - gap) % slots, before] if gap else present[before])
-        present[hop] = newest
+            before = befores[hop]
+            newest = max(newest, read_at[present - lag[hop] + lag[before], before])
+        read_at[present, hop] = newest
 
 
 @kernel

@@ -130,7 +130,7 @@ def _dispatch(
 
 
 def _shown(row: int, sources: Sources) -> Floats:
-    return sources.devices[Battery.kind].shown[row]
+    return sources.devices[Battery.kind].shown[row] if sources.world.cells else np.zeros(1)
 
 
 def _hours(sources: Sources) -> Floats:

@@ -89,9 +89,10 @@ class Switching(Device):
 
     def for_agents(self, values: Floats | Mask) -> Floats:
         """(batch, agents) The values of the devices that are agents, and 0 for all other agents."""
+        if self._settings is None:
+            return np.zeros(1)
         spread = np.zeros_like(self.fleet.p_kw)
-        if self._settings is not None:
-            spread[:, self.agents] = values
+        spread[:, self.agents] = values
         return spread
 
 

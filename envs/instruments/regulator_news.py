@@ -51,7 +51,8 @@ class RegulatorNews(Device):
     """The regulators' reports, and what has reached each agent.
 
     Attributes:
-        values: (features, batch, agents)
+        values: (features, batch, agents) Those that change.
+        rises: (features, agents) The constant ones.
     """
 
     kind: ClassVar[str] = "regulator_news"
@@ -65,8 +66,7 @@ class RegulatorNews(Device):
         self._regulator, self._reports = senders[0], np.zeros((batch, senders.shape[1], 2))
         self._errors = np.zeros((batch, self._engine.switchgear.regulators))
         self._courier = Courier(parts.layer, senders[1], item.ravel(), agent, 2)
-        self.values = np.zeros((len(_COLUMNS), batch, agents))
-        self.values[_CONSTANT:] = _rises(world, agent, regulator)[:, None]
+        self.values, self.rises = np.zeros((_CONSTANT, batch, agents)), _rises(world, agent, regulator)
         start = indices(np.searchsorted(agent, np.arange(agents + 1)))
         self._gather = Bound(_gather, start, self._courier.held, self._courier.age, self.values)
 
@@ -152,7 +152,8 @@ def _gather(start: Indices, held: Floats, age: Floats, values: Floats, episodes:
 
 
 def _column(column: int, sources: Sources) -> Floats:
-    return sources.devices[RegulatorNews.kind].values[column]
+    news = sources.devices[RegulatorNews.kind]
+    return news.values[column] if column < _CONSTANT else news.rises[column - _CONSTANT]
 
 
 FEATURES: dict[Feature, FeatureWriter] = {

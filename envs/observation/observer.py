@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from feedergym.envs.arrays import Floats, Floats32, Ints, Mask, indices
+from feedergym.envs.arrays import Floats, Floats32, Indices, Ints, Mask, indices
 from feedergym.envs.comms.layer import Layer
 from feedergym.envs.comms.packed_extremes import EXTREMES
 from feedergym.envs.compiled import episode_blocks
@@ -36,7 +36,10 @@ class Sources(NamedTuple):
 
 
 FeatureWriter = Callable[[Sources], Floats]
-"""Gives a feature's values in its unit, as an array that broadcasts to (batch, agents)."""
+"""Gives a feature's values in its unit, as an array that broadcasts to (batch, agents).
+
+One that gives no axis for the batch is a constant, and is called only once.
+"""
 
 
 def blank_rows(world: World) -> tuple[Floats32, Floats]:
@@ -92,12 +95,21 @@ class Observer:
         added: Mapping[Feature, FeatureWriter] | None = None,
         devices: Mapping[str, Any] | None = None,
     ) -> None:
-        self._added, self._sources = dict(added or {}), (world, layer, fleet, devices or {})
+        added, self._sources = added or {}, (world, layer, fleet, devices or {})
         plan, limits, (batch, agents) = world.plan, world.scenario.limits, fleet.p_kw.shape
         half_band, terminals = (limits.v_max_pu - limits.v_min_pu) / 2, plan.stations.nodes[:agents]
         blank, rise = blank_rows(world)
-        self._rows = np.tile(np.pad(blank, [(0, 0), (0, len(self._added))]), (batch + 1, 1, 1))
-        self._values, self._bounds = np.zeros((len(self._added), batch, agents)), bounds(list(self._added))
+        self._rows = np.tile(np.pad(blank, [(0, 0), (0, len(added))]), (batch + 1, 1, 1))
+        self._writers: dict[int, FeatureWriter] = {}
+        for column, (feature, write) in enumerate(added.items(), len(FEATURES)):
+            values = write(Sources(*self._sources, np.zeros(batch, np.int64)))
+            if np.ndim(values) < 2:
+                self._rows[..., column] = np.clip(values, feature.low, feature.high)
+            else:
+                self._writers[column] = write
+        self._values = np.zeros((len(self._writers), batch, agents), np.float32)
+        columns = indices(np.array(list(self._writers), np.int64))
+        self._append = Bound(_append, self._values, columns, *bounds([*FEATURES, *added]), self._rows)
         links = np.argsort(plan.links.receiver, kind="stable")
         constants = AgentConstants(
             middle_pu=limits.v_min_pu + half_band,
@@ -130,20 +142,23 @@ class Observer:
     def observe(self, steps: Ints, episodes: Mask) -> None:
         """Bring these episodes' rows up to date."""
         self._observe(steps, episodes)
-        if self._added:
+        if self._writers:
             self._write_added(Sources(*self._sources, steps), episodes)
 
     def _write_added(self, sources: Sources, episodes: Mask) -> None:
-        for values, write in zip(self._values, self._added.values(), strict=True):
+        for values, write in zip(self._values, self._writers.values(), strict=True):
             values[:] = write(sources)
-        _append(self._values, *self._bounds, self._rows, episodes)
+        self._append(episodes)
 
 
 @kernel
-def _append(values: Floats, low: Floats32, high: Floats32, rows: Floats32, episodes: Mask) -> None:
-    """End these episodes' rows with the (features, batch, agents) values, clipped."""
-    first = rows.shape[2] - len(values)
+def _append(
+    values: Floats32, columns: Indices, low: Floats32, high: Floats32, rows: Floats32, episodes: Mask
+) -> None:
+    """Write the (columns, batch, agents) values into these episodes' rows, clipped."""
     for e in range(len(episodes)):
-        for feature in range(len(values) if episodes[e] else 0):
-            for a in range(rows.shape[1]):
-                rows[e, a, first + feature] = min(max(values[feature, e, a], low[feature]), high[feature])
+        if episodes[e]:
+            for feature, column in enumerate(columns):
+                least, most = low[column], high[column]
+                for a in range(rows.shape[1]):
+                    rows[e, a, column] = min(max(values[feature, e, a], least), most)

@@ -10,7 +10,8 @@ from feedergym.envs.scenarios.scenario import scenario_keys
 from feedergym.envs.scenarios.variants import VARIANTS
 
 DOCS = Path(__file__).parents[3] / "docs"
-PAGE = "".join((DOCS / name).read_text(encoding="utf-8") for name in ("scenarios.md", "profiles.md"))
+PAGES = "scenarios.md", "profiles.md", "devices.md", "ratings.md"
+PAGE = "".join((DOCS / name).read_text(encoding="utf-8") for name in PAGES)
 
 
 def documented():
@@ -34,14 +35,18 @@ def test_every_key_is_listed_and_no_other():
 
 def test_the_defaults_are_the_real_ones():
     values = Scenario(
+        environment_version=1,
+        storage={},
+        switching={},
         feeder={"design": {}},
         faults=[{"kind": "stuck"}],
         communication={"outages": [{"clusters": [0]}]},
     ).model_dump(mode="json")
+    values["environment_version"] = Scenario(feeder={"design": {}}).environment_version
     values["faults"], outage = values["faults"][0], values["communication"]["outages"][0]
     values["communication"]["outages"] = outage | {"clusters": []}
     for path, stated in documented().items():
-        if not path or path[:2] == ("solar", "sites") or path in (("name",), ("faults", "kind")):
+        if not path or path[1:2] == ("sites",) or path in (("name",), ("faults", "kind")):
             continue
         value = values
         for key in path:
