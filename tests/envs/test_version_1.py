@@ -85,7 +85,8 @@ def test_a_copy_continues_exactly_and_a_reset_forgets_everything(world):
 
 
 def test_every_feature_varies_somewhere(world):
-    envs = gym.make_vec(V1_ID, 16, scenario=world)
+    hard = {"communication": {"outages": [{"partition": True}]}, "inverters": {"overvoltage": [(1.06, 90)]}}
+    envs = gym.make_vec(V1_ID, 16, scenario=world, **hard)
     rows = [envs.reset(seed=0)[0], *(envs.step(np.sign(actions(envs, 1)[0]))[0] for _ in range(29))]
     spread = np.ptp(np.reshape(rows, (-1, len(V1.features))), axis=0)
     assert [

@@ -13,7 +13,7 @@ STEPS, BATCH = 60, 3
 
 
 def carried(**communication):
-    """Every station sends the step's number to every station. Gives what is held, and which links delivered."""
+    """Every station sends the step's number to every other. Gives what is held, and which links delivered."""
     world = build_world(load_scenario("suburb", communication={"clusters": 4, **communication}))
     simulation, everyone = Simulation(world, BATCH, "batched"), np.ones(BATCH, bool)
     size = len(world.plan.stations)

@@ -22,7 +22,7 @@ CalcVoltageBases
 
 @pytest.fixture
 def forked(tmp_path):
-    """Makes a scenario with a plant beyond a regulator, and a small one on a side line that its load overloads."""
+    """Makes a scenario with a plant beyond a regulator, and a small one on an overloaded side line."""
 
     def make(*commands, variants="", **changes):
         (tmp_path / "forked.dss").write_text("\n".join([MODEL, *commands]))
