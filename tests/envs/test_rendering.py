@@ -52,3 +52,23 @@ def test_public_feeders_render_as_text(public_data, name):
     env = VoltageControlEnv(name, render_mode="ansi")
     env.reset(seed=0)
     assert "S" in env.render().partition(". within limits")[0].partition("\n")[2]
+
+
+@pytest.mark.parametrize(("curtailment", "overloaded"), [(0.0, True), (0.9, False)])
+def test_version_1_marks_batteries_and_overloaded_branches(weak_line, curtailment, overloaded):
+    world = weak_line(
+        environment_version=1,
+        step_s=60.0,
+        feeder={"commands": ["Edit Line.second normamps=40"]},
+        storage={"sites": [{"bus": "near", "power_kw": 50}]},
+    )
+    env = VoltageControlEnv(world, render_mode="ansi")
+    env.reset(seed=0)
+    info = env.step(np.array([[0, curtailment], [0, 0], [0, 1]]))[4]
+    first, second, drawing = env.render().partition(". within limits")[0].split("\n", 2)
+    assert f"{info['available_kw'] - info['curtailed_kw']:,.0f} of" in first
+    assert second == f"12:01, worst loading {info['max_loading']:.0%}, batteries 51% charged"
+    assert "B" in drawing and ("!" in drawing) == overloaded
+    env.render_mode = "rgb_array"
+    red, green, blue = env.render()[:, :550].astype(int).transpose(2, 0, 1)
+    assert (((red > 200) & (green < 30) & (blue > 180)).sum() > 200) == overloaded

@@ -1,55 +1,38 @@
-"""Pictures of a feeder: the map and the voltage profile, and the same as text."""
+"""The map and the voltage profile, drawn with matplotlib."""
 
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from feedergym.envs.arrays import Floats, Ints
+from feedergym.envs.arrays import Floats
 from feedergym.envs.comms.links import BETWEEN, INSIDE
+from feedergym.envs.rendering.places import agent_buses, bus_voltage, overloaded, substations
 from feedergym.envs.scenarios.world import World
-from feedergym.envs.simulation import FAILURE, Simulation
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.cm import ScalarMappable
 
+BATTERY, OVERLOAD = "#0f766e", "#e600c8"
 _BEYOND_PU = 0.02
-
-
-def render(simulation: Simulation, episode: int, mode: str) -> Any:
-    """One episode's present state, as an RGB array or as text."""
-    world, voltage_pu = simulation.world, simulation.voltage_pu[episode]
-    watched, fleet = voltage_pu[world.monitored], simulation.fleet
-    title = (
-        f"{world.scenario.name}, t = {simulation.steps[episode] * world.scenario.step_s:g} s: "
-        f"{watched.min():.3f} to {watched.max():.3f} pu, {fleet.p_kw[episode].sum():,.0f} of "
-        f"{fleet.available_kw[episode].sum():,.0f} kW, {fleet.q_kvar[episode].sum():,.0f} kvar"
-    )
-    if simulation.failed[episode]:
-        title = f"{world.scenario.name}: {FAILURE}; these are the voltages of the step before"
-    if mode == "ansi":
-        return "\n".join([title, *_text_map(world, voltage_pu), *_text_profile(world, voltage_pu)]) + "\n"
-
-    from matplotlib.backends.backend_agg import FigureCanvasAgg
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(12, 5.6), dpi=100, layout="constrained")
-    left, right = figure.subplots(1, 2, width_ratios=(3, 2))
-    figure.colorbar(draw_map(left, world, voltage_pu), label="voltage (pu)", extend="both", shrink=0.8)
-    draw_profile(right, world, voltage_pu)
-    figure.suptitle(title)
-    canvas = FigureCanvasAgg(figure)
-    canvas.draw()
-    return np.asarray(canvas.buffer_rgba())[:, :, :3].copy()
+_OTHER_AGENTS = {"battery": ("s", BATTERY), "regulator": ("D", "black"), "capacitor": ("o", "#0050a0")}
+"""Their markers, which are hollow so that an inverter or a leader at the same bus shows through."""
 
 
 def draw_map(
-    axes: "Axes", world: World, voltage_pu: Floats | None = None, links: bool = True
+    axes: "Axes",
+    world: World,
+    voltage_pu: Floats | None = None,
+    links: bool = True,
+    loading: Floats | None = None,
 ) -> "ScalarMappable":
-    """Draw the feeder with its inverters, and with `links` its clusters, leaders and links.
+    """Draw the feeder with its agents, and with `links` its clusters, leaders and links.
 
     Lines are coloured by the most extreme monitored voltage at their far bus, or without voltages by cluster.
     The axes' coordinates are the buses' own, in km.
+
+    Args:
+        loading: (branches,) On version 1, marks those that are beyond an enforced rating.
 
     Returns:
         The lines, for a colour bar.
@@ -64,7 +47,7 @@ def draw_map(
     detail = float(np.clip(25 / np.sqrt(max(len(fed), 1)), 0.15, 1.0))
     cluster_colours: Any = colormaps["tab20"](7 * np.arange(len(plan.clusters)) % 20)
     if voltage_pu is not None:
-        worst, limits = _bus_voltage(world, voltage_pu), world.scenario.limits
+        worst, limits = bus_voltage(world, voltage_pu), world.scenario.limits
         fed = fed[np.argsort(np.nan_to_num(np.abs(worst[fed] - (limits.v_min_pu + limits.v_max_pu) / 2)))]
     segments: Any = np.stack([xy[buses.parent[fed]], xy[fed]], axis=1)
     lines = LineCollection(
@@ -95,14 +78,15 @@ def draw_map(
         axes.scatter(
             x[heads], y[heads], s=8 + 14 * detail, marker="s", c="0.15", lw=0, zorder=4, label="leader"
         )
-    peak_kw, sites = world.inverters.peak_kw, world.inverters.ports.bus
+    peak_kw, sites = world.inverters.peak_kw[world.inverters.of_kind("pv")], agent_buses(world, "pv")
     size = np.sqrt(peak_kw / peak_kw.max()) * np.clip(500 / np.sqrt(len(peak_kw)) - 2, 0.3, 70)
     crowded = len(peak_kw) > 2000
     axes.scatter(
         x[sites], y[sites], s=size, marker="^", c="gold", edgecolors="black",
         linewidths=0 if crowded else 0.5, zorder=2 if crowded else 5, label="inverter",
     )  # fmt: skip
-    start = _substations(world)
+    _draw_equipment(axes, world, loading, detail)
+    start = substations(world)
     axes.scatter(
         x[start], y[start], s=130, marker="*", c="white", edgecolors="black", zorder=6, label="substation"
     )
@@ -157,6 +141,29 @@ def draw_profile(axes: "Axes", world: World, voltage_pu: Floats) -> None:
     )  # fmt: skip
 
 
+def _draw_equipment(axes: "Axes", world: World, loading: Floats | None, detail: float) -> None:
+    """Batteries, regulators and banks that are agents, and overloaded branches."""
+    from matplotlib.collections import LineCollection
+
+    xy = world.network.buses.xy_m / 1000
+    for kind, (marker, colour) in _OTHER_AGENTS.items():
+        if len(sites := agent_buses(world, kind)):
+            size = float(np.clip(500 / np.sqrt(len(sites)), 4, 130 if kind == "battery" else 75))
+            axes.scatter(
+                xy[sites, 0], xy[sites, 1], s=size, marker=marker, facecolors="none", edgecolors=colour,
+                linewidths=min(size / 40, 1.3), zorder=7, label=kind,
+            )  # fmt: skip
+    ends: Any = xy[overloaded(world, loading)]
+    if len(ends):
+        width = 3 + 5 * detail
+        axes.add_collection(
+            LineCollection(ends, colors=OVERLOAD, linewidths=width, capstyle="round", zorder=2.5)
+        )
+        # A transformer or a switch has no length, and needs a dot.
+        x, y = ends[:, 1].T
+        axes.scatter(x, y, s=(1.8 * width) ** 2, c=OVERLOAD, lw=0, zorder=2.5, label="overloaded")
+
+
 def _voltage_colours(world: World) -> dict[str, Any]:
     """Muted inside the limits, with a jump to strong blue below them and strong red above."""
     from matplotlib.colors import LinearSegmentedColormap, Normalize
@@ -172,24 +179,6 @@ def _voltage_colours(world: World) -> dict[str, Any]:
     }
 
 
-def _bus_voltage(world: World, voltage_pu: Floats) -> Floats:
-    """At each bus, the monitored voltage farthest from the middle of the band; NaN where there is none."""
-    limits = world.scenario.limits
-    nodes = np.flatnonzero(world.monitored)
-    nodes = nodes[np.argsort(np.abs(voltage_pu[nodes] - (limits.v_min_pu + limits.v_max_pu) / 2))]
-    worst = np.full(len(world.network.buses), np.nan)
-    worst[world.network.nodes.bus[nodes]] = voltage_pu[nodes]
-    return worst
-
-
-def _substations(world: World) -> Ints:
-    """The buses that feeders leave from."""
-    clusters = world.plan.clusters
-    first = clusters.head[clusters.parent < 0]
-    above = world.network.buses.parent[first]
-    return np.where(above >= 0, above, first)
-
-
 def _draw_scale_bar(axes: "Axes", extent_km: float) -> None:
     from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
@@ -197,54 +186,3 @@ def _draw_scale_bar(axes: "Axes", extent_km: float) -> None:
     km = decade * max(k for k in (1, 2, 5) if k == 1 or k * decade <= extent_km / 4)
     label = f"{km:g} km" if km >= 1 else f"{1000 * km:g} m"
     axes.add_artist(AnchoredSizeBar(axes.transData, km, label, "lower right", pad=0.6, sep=4, frameon=False))
-
-
-def _text_map(world: World, voltage_pu: Floats, width: int = 72, height: int = 22) -> list[str]:
-    limits, buses = world.scenario.limits, world.network.buses
-    fed = np.flatnonzero((buses.parent >= 0) & ~buses.substation)
-    shown = buses.xy_m[np.concatenate([fed, buses.parent[fed], world.plan.clusters.head])]
-    extent, last = np.maximum(np.ptp(shown, axis=0), 1e-9), np.array([width - 1, height - 1])
-    scale = np.array([2, 1]) * (last / extent / [2, 1]).min()  # A character is twice as tall as it is wide.
-    place = np.clip((buses.xy_m - shown.min(axis=0)) * scale, 0, last)
-
-    # Points along each line, a character apart at most, take the voltage at its far bus.
-    span = place[buses.parent[fed]] - place[fed]
-    counts = np.ceil(np.abs(span).max(axis=1)).astype(int) + 1
-    line = np.repeat(np.arange(len(fed)), counts)
-    along = (np.arange(len(line)) - np.repeat(counts.cumsum() - counts, counts)) / counts[line]
-    points = np.concatenate([place, place[fed[line]] + along[:, None] * span[line]])
-    cell = np.rint(points).astype(int) @ [1, width]
-    voltage = _bus_voltage(world, voltage_pu)
-    voltage = np.append(voltage, voltage[fed[line]])
-
-    marks = np.full(width * height, " ")
-    marks[cell[len(buses) :]] = "."
-    marks[cell[voltage > limits.v_max_pu]], marks[cell[voltage < limits.v_min_pu]] = "+", "-"
-    outside, inverters = np.isin(marks, ("+", "-")), cell[world.inverters.ports.bus]
-    marks[cell[world.plan.clusters.head]] = "L"
-    marks[inverters] = np.where(outside[inverters], "@", "o")
-    marks[cell[_substations(world)]] = "S"
-    text = "\n".join("".join(row).rstrip() for row in marks.reshape(height, width)[::-1])
-    return [
-        text.strip("\n"),
-        ". within limits   + too high   - too low   S substation   L leader",
-        "o inverter        @ inverter where the voltage is outside the limits",
-    ]
-
-
-def _text_profile(world: World, voltage_pu: Floats, width: int = 41) -> list[str]:
-    limits = world.scenario.limits
-    voltage = voltage_pu[world.monitored]
-    distance = world.network.buses.distance_km[world.network.nodes.bus[world.monitored]]
-    edges = np.linspace(0, max(distance.max(), 1e-3), 9)
-    stretch = np.minimum(np.digitize(distance, edges), 8)
-    span = limits.v_max_pu - limits.v_min_pu
-    rows = ["   up to   lowest  highest"]
-    for k in np.unique(stretch):
-        low, high = voltage[stretch == k].min(), voltage[stretch == k].max()
-        places = (np.array([low, high, limits.v_min_pu, limits.v_max_pu]) - limits.v_min_pu) / span
-        first, last, *marks = np.clip(np.rint((places + 0.5) / 2 * (width - 1)), 0, width - 1).astype(int)
-        bar = np.full(width, " ")
-        bar[first : last + 1], bar[marks] = "=", "|"
-        rows.append(f"{edges[k]:5.2f} km  {low:7.3f}  {high:7.3f}  {''.join(bar).rstrip()}")
-    return rows
