@@ -11,6 +11,7 @@ from feedergym.envs.scenarios.world import World
 from feedergym.envs.vector import VoltageControlVectorEnv
 from feedergym.experiments.episodes.find_controller import Entrant
 from feedergym.experiments.episodes.metrics import Metrics, Tally
+from feedergym.experiments.episodes.utility_metrics import utility_tally
 
 _CHUNK_STEPS = 200
 
@@ -31,6 +32,7 @@ def evaluate(world: World, make_policy: Callable[[Any], Any], episodes: int, see
             policy = following(make_policy(env), env)
         observation, _ = env.reset(seed=seed)
         tallies, running = [Tally(world.scenario) for _ in range(episodes)], np.ones(episodes, dtype=bool)
+        utility = {e: each for e in range(episodes) if (each := utility_tally(simulation, e))}
         available, delivered = np.zeros((2, episodes, len(world.inverters)))
         for first in range(0, world.scenario.steps, _CHUNK_STEPS):
             length = min(_CHUNK_STEPS, world.scenario.steps - first)
@@ -43,17 +45,20 @@ def evaluate(world: World, make_policy: Callable[[Any], Any], episodes: int, see
                 running &= ~failed
                 available[running] += simulation.fleet.available_kw[running]
                 delivered[running] += simulation.fleet.p_kw[running]
+                for e in utility:
+                    if running[e]:
+                        utility[e].note()
             for tally, rows, reward, steps in zip(tallies, info, rewards, counted, strict=True):
                 tally.add(rows[steps], reward[steps])
     finally:
         env.close()
     return [
-        tally.metrics(1 - given[sun > 0] / sun[sun > 0])
-        for tally, given, sun in zip(tallies, delivered, available, strict=True)
+        tally.metrics(1 - given[sun > 0] / sun[sun > 0]) | (utility[e].metrics() if utility else {})
+        for e, (tally, given, sun) in enumerate(zip(tallies, delivered, available, strict=True))
     ]
 
 
 def mean_of(episodes: list[Metrics], metric: str) -> float:
     """A metric's mean over the episodes that have it; NaN if none does."""
-    values = [value for episode in episodes if (value := episode[metric]) is not None]
+    values = [value for episode in episodes if (value := episode.get(metric)) is not None]
     return float(np.mean(values)) if values else float("nan")

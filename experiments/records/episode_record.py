@@ -116,7 +116,13 @@ def episode_files(header: dict[str, Any], world: World, episode: Episode, points
     arrays: dict[str, Any] = episode.trajectory
     np.savez_compressed(trajectory := io.BytesIO(), **arrays)
     scenario = world.scenario.model_dump(
-        exclude={"sun": {"values"}, "demand": {"values"}, "solar": {"sites"}, "description": True}
+        exclude={
+            "sun": {"values"},
+            "demand": {"values"},
+            "solar": {"sites"},
+            "storage": {"sites"},
+            "description": True,
+        }
     )
     controller = header["controller"]
     settings = {"controller": controller["name"], "seed": header["seed"], "scenario": scenario.pop("name")}

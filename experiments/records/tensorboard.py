@@ -14,7 +14,10 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from feedergym.experiments.episodes.trajectory import Trajectory
 
 _POINTS = 100
-_SCALARS = ("v_min_pu", "v_max_pu", "violation_pu", "available_kw", "curtailed_kw", "reactive_kvar", "reward")
+_SCALARS = (
+    "v_min_pu", "v_max_pu", "violation_pu", "available_kw", "curtailed_kw", "reactive_kvar", "reward",
+    "max_loading", "cost", "battery_kw", "stored_kwh",
+)  # fmt: skip
 
 
 class EventWriter:
@@ -75,13 +78,21 @@ def episode_events(
     stream = io.BytesIO()
     writer = EventWriter(stream)
     writer.hyperparameters(settings)
-    rows = len(trajectory["step"])
+    rows, curves = len(trajectory["step"]), _curves(trajectory)
     for row in reversed(range(rows - 1, -1, -max(-(-rows // points), 1))):
-        writer.scalars(
-            {f"episode/{key}": trajectory[key][row] for key in _SCALARS}, int(trajectory["step"][row])
-        )
+        writer.scalars({tag: values[row] for tag, values in curves.items()}, int(trajectory["step"][row]))
     writer.scalars({f"metrics/{key}": value for key, value in metrics.items()}, metrics["steps"])
     return stream.getvalue()
+
+
+def _curves(trajectory: Trajectory) -> Trajectory:
+    """By tag. Events are summed up from the start, so that thinning loses none."""
+    curves = {f"episode/{key}": trajectory[key] for key in _SCALARS if key in trajectory}
+    if "devices" in trajectory:
+        curves |= {f"episode/{key}_so_far": trajectory[key].cumsum() for key in ("trips", "tap_operations")}
+        positions = zip(trajectory["devices"], trajectory["position"].T, strict=True)
+        curves |= {f"position/{name}": values for name, values in positions}
+    return curves
 
 
 def flattened(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

@@ -24,6 +24,30 @@ sun.source = "constant"
 communication.packet_loss = 0.1
 solar.sites = [{ bus = "a", peak_kw = 500 }, { bus = "b", peak_kw = 1500 }]
 """
+EQUIPPED_MODEL = """
+New Circuit.works basekv=12.47 pu=1.02 bus1=source
+New Transformer.reg phases=3 buses=[source out] kvs=[12.47 12.47] kvas=[5000 5000] xhl=0.1
+New RegControl.reg transformer=reg winding=2 vreg=122 band=2 ptratio=60
+New Line.first bus1=out bus2=a r1=1 x1=2 r0=2 x0=5 length=1 units=km normamps=300
+New Line.thin bus1=a bus2=b r1=9 x1=9 r0=14 x0=20 length=1 units=km normamps=60
+New Line.unrated bus1=a.2 bus2=c.2 phases=1 length=1 units=km
+New Capacitor.bank bus1=a kv=12.47 kvar=300
+New CapControl.bank element=Line.first capacitor=bank type=voltage ptratio=60 on=110 off=135
+New Load.near bus1=c.2 phases=1 kv=7.2 kw=300 pf=0.95
+New Load.far bus1=b.1 phases=1 kv=7.2 kw=100 pf=0.95
+Set VoltageBases=[12.47]
+CalcVoltageBases
+"""
+EQUIPPED_SCENARIO = """
+environment_version = 1
+steps = 20
+step_s = 120
+feeder.path = "works.dss"
+sun.source = "constant"
+solar.sites = [{ bus = "b", peak_kw = 1600 }, { bus = "c.2", peak_kw = 100 }]
+storage.sites = [{ bus = "b", power_kw = 300 }, { bus = "c.2", power_kw = 50 }]
+[switching]
+"""
 CONTROLLERS = """
 import os
 import time
@@ -74,6 +98,14 @@ def project(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", sys.path[:])
     return tmp_path
+
+
+@pytest.fixture
+def works(project):
+    """Adds works.toml: a version 1 scenario with every kind of agent, and a line that its PV overloads."""
+    (project / "works.dss").write_text(EQUIPPED_MODEL)
+    (project / "works.toml").write_text(EQUIPPED_SCENARIO)
+    return project
 
 
 @pytest.fixture
