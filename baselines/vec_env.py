@@ -58,7 +58,7 @@ class SharedPolicyVecEnv(VecEnv):
         ]
         self.simulation_s = 0.0
         self._team = rewards == "team"
-        self._edges = np.cumsum([0] + [env.num_envs * len(env.agent_names) for env in self.envs]).tolist()
+        self._edges = np.cumsum([0] + [env.num_envs * self._rows_of(env) for env in self.envs]).tolist()
         self._returns = [np.zeros(env.num_envs) for env in self.envs]
         self._lengths = [np.zeros(env.num_envs, dtype=int) for env in self.envs]
         self._seed: int | None = None
@@ -68,7 +68,7 @@ class SharedPolicyVecEnv(VecEnv):
     @property
     def episode_clock(self) -> Ints:
         """(rows, 2) `VoltageControlEnv.episode_clock` of each row's episode."""
-        return np.concatenate([env.episode_clock.repeat(len(env.agent_names), axis=0) for env in self.envs])
+        return np.concatenate([env.episode_clock.repeat(self._rows_of(env), axis=0) for env in self.envs])
 
     def seed(self, seed: int | None = None) -> Sequence[int | None]:
         """Choose the episodes that follow the next `reset`. Neighbouring seeds share none."""
@@ -95,7 +95,7 @@ class SharedPolicyVecEnv(VecEnv):
         rewards, dones = np.empty(self.num_envs, dtype=np.float32), np.empty(self.num_envs, dtype=bool)
         infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
         for part, env in enumerate(self.envs):
-            rows, agents = slice(*self._edges[part : part + 2]), len(env.agent_names)
+            rows, agents = slice(*self._edges[part : part + 2]), self._rows_of(env)
             actions = self._to_actions(part, self._actions[rows].reshape(-1, agents, 2))
             began = thread_seconds()
             observation, reward, failed, truncated, _ = env.step(actions)
@@ -150,6 +150,10 @@ class SharedPolicyVecEnv(VecEnv):
         return self._observe(part, observation)
 
     # What a subclass changes. Arrays are (episodes, agents, ...), of one scenario.
+
+    def _rows_of(self, env: VoltageControlVectorEnv) -> int:
+        """How many of an episode's agents, from the first on, have a row."""
+        return len(env.agent_names)
 
     def _observe(self, part: int, observation: Floats32) -> Floats32:
         return observation

@@ -7,13 +7,14 @@ the cost's step at each limit is rounded off, so that coming near a limit alread
 """
 
 import math
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
 from feedergym.envs.arrays import Floats, Floats32, Ints
 from feedergym.envs.compiled.kernels import allocating_kernel
 from feedergym.envs.devices.pv import PV
+from feedergym.envs.devices.standard_pv import StandardPV
 from feedergym.envs.errors import InputError
 from feedergym.envs.scenarios.world import World
 from feedergym.envs.simulation import Simulation
@@ -86,7 +87,7 @@ class Credit:
             share,
             inverters.rating_kva,
         )
-        self._weight = share**-levelling / np.mean(share ** (1 - levelling))
+        self._weight = share**-levelling / np.mean(share[inverters.of_kind("pv")] ** (1 - levelling))
 
     def __call__(self, simulation: Simulation, before: Floats32, wanted: Floats, otherwise: Floats) -> Floats:
         """(batch, agents) The credit for the step just taken.
@@ -108,11 +109,14 @@ class Credit:
 
 def _ceilings_pu(simulation: Simulation, choices: Floats) -> Floats:
     """(choices, batch, agents) What limits Q besides the rating, over the rating."""
-    pv, (utilisation, curtailment) = cast(PV, simulation.devices[PV.kind]), choices.transpose(3, 2, 0, 1)
-    if pv.limits is None:
-        return np.full(utilisation.shape, np.inf)
+    pv, (utilisation, curtailment) = simulation.devices[PV.kind], choices.transpose(3, 2, 0, 1)
     p_kw = simulation.fleet.available_kw * (1 - curtailment.clip(0, 1))
-    ceiling_kvar = pv.limits.reactive_kvar(pv.running).ceiling(p_kw, utilisation)
+    if isinstance(pv, StandardPV):
+        ceiling_kvar = pv.capability_kvar(p_kw, utilisation, pv.running)
+    elif pv.limits is not None:
+        ceiling_kvar = pv.limits.reactive_kvar(pv.running).ceiling(p_kw, utilisation)
+    else:
+        return np.full(utilisation.shape, np.inf)
     return np.ascontiguousarray(ceiling_kvar / simulation.world.inverters.rating_kva)
 
 

@@ -18,6 +18,7 @@ from feedergym.envs.errors import InputError
 from feedergym.envs.scenarios.scenario import Scenario
 from feedergym.envs.scenarios.world import World
 from feedergym.envs.stopwatch import thread_seconds
+from feedergym.envs.vector import VoltageControlVectorEnv
 
 TEACHER = "coordinated"
 _STAGGERED_GROUPS = 4
@@ -41,8 +42,15 @@ def _input_box(encoding: Encoding, agents: int = 1) -> gym.spaces.Box:
     return gym.spaces.Box(-np.inf, np.inf, (agents * width,), dtype=np.float32)
 
 
+def _solar(world: World) -> int:
+    """How many agents are PV systems. They come first."""
+    return world.inverters.of_kind("pv").stop
+
+
 class SharedTraining(SharedPolicyVecEnv):
-    """For a policy that all agents share. Each scenario gets about as many of the rows.
+    """For a policy that all PV systems share. Each scenario gets about as many of the rows.
+
+    Other kinds of agent have no rows, and stay at zero.
 
     Attributes:
         expected: Gives the outputs that the policy meant before its noise, which credit compares with.
@@ -51,7 +59,7 @@ class SharedTraining(SharedPolicyVecEnv):
     """
 
     def __init__(self, worlds: Sequence[World], recipe: Recipe, rows: int) -> None:
-        episodes = [max(round(rows / len(worlds) / len(world.inverters)), 1) for world in worlds]
+        episodes = [max(round(rows / len(worlds) / _solar(world)), 1) for world in worlds]
         super().__init__(list(worlds), episodes, "team" if recipe.reward == "team" else "agent")
         self.encodings = [Encoding.of(env, recipe.reference) for env in self.envs]
         self.observation_space = _input_box(self.encodings[0])
@@ -78,10 +86,13 @@ class SharedTraining(SharedPolicyVecEnv):
     def teacher_outputs(self) -> Floats32:
         """(rows, 2) The outputs that would give `TEACHER`'s actions now."""
         moves = [
-            (teacher(self._rows[part]) - self._starts[part]).reshape(-1, 2)
-            for part, teacher in enumerate(self._teachers)
+            (teacher(self._rows[part]) - self._starts[part])[:, : self._rows_of(env)].reshape(-1, 2)
+            for part, (env, teacher) in enumerate(zip(self.envs, self._teachers, strict=True))
         ]
         return outputs_for(np.concatenate(moves)).astype(np.float32)
+
+    def _rows_of(self, env: VoltageControlVectorEnv) -> int:
+        return _solar(env.world)
 
     def _restart(self, part: int, episodes: Mask, seed: int | None = None) -> Floats32:
         self._limits[part][episodes] = self._longest[part]
@@ -90,24 +101,30 @@ class SharedTraining(SharedPolicyVecEnv):
     def _observe(self, part: int, observation: Floats32) -> Floats32:
         self._rows[part] = observation
         inputs, self._starts[part] = self.encodings[part](observation)
-        return inputs
+        return inputs[:, : self._rows_of(self.envs[part])]
 
     def _to_actions(self, part: int, outputs: Floats32) -> Floats32:
-        self._wanted[part] = self._starts[part] + move_of(outputs)
+        self._wanted[part] = self._moved(part, outputs)
         return applied(self._wanted[part])
+
+    def _moved(self, part: int, outputs: Floats32) -> Floats:
+        """(episodes, agents, 2) The set-points that the PV systems' outputs ask for, and zeros."""
+        starts, solar = self._starts[part], self._rows_of(self.envs[part])
+        wanted = starts[:, :solar] + move_of(outputs).reshape(-1, solar, 2)
+        return np.pad(wanted, ((0, 0), (0, starts.shape[1] - solar), (0, 0)))
 
     def _rewards(self, part: int, team: Floats, failed: Mask) -> Floats:
         if self._credits:
             otherwise: Any = self._starts[part]
             if self.expected is not None:
                 outputs = self.expected()[self._edges[part] : self._edges[part + 1]]
-                otherwise = otherwise + move_of(outputs).reshape(otherwise.shape)
+                otherwise = self._moved(part, outputs)
             simulation = self.envs[part].simulations[0]
             before = setpoints_of(self._rows[part], self.encodings[part].setting)
             rewards = self._credits[part](simulation, before, self._wanted[part], otherwise) / self.noise
         else:
             rewards = super()._rewards(part, team, failed)
-        return np.where(failed[:, None], _FAILURE_REWARD, rewards)
+        return np.where(failed[:, None], _FAILURE_REWARD, rewards[:, : self._rows_of(self.envs[part])])
 
     def _cut_short(self, part: int) -> Mask:
         return self._lengths[part] >= self._limits[part]
@@ -132,6 +149,7 @@ class _Flattened(gym.Wrapper):
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
         actions = applied(self._start + move_of(action.reshape(-1, 2)))
+        actions = self._encoding.setting.for_solar(self._rows, actions)
         began = thread_seconds()
         observation, reward, failed, truncated, info = self.env.step(actions)
         self.simulation_s += thread_seconds() - began
@@ -158,7 +176,8 @@ class CentralisedTraining(DummyVecEnv):
 
         def maker(world: World) -> Callable[[], gym.Env]:
             steps = _episode_steps(world.scenario, recipe)
-            env = gym.make("feedergym/VoltageControl-v0", steps, scenario=world, engine="batched")
+            name = f"feedergym/VoltageControl-v{world.scenario.environment_version}"
+            env = gym.make(name, steps, scenario=world, engine="batched")
             return lambda: _Flattened(Monitor(env), recipe.reference)
 
         super().__init__([maker(worlds[copy % len(worlds)]) for copy in range(max(rows, len(worlds)))])
