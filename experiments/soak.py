@@ -20,8 +20,10 @@ from feedergym.envs.vector import VoltageControlVectorEnv
 MAX_GROWTH_MB = 5.0
 """Resident memory may rise by this much once a run has warmed up, which its first fifth does."""
 
+_EQUIPPED = "suburb+storage+switching"
+"""Version 1, with every kind of agent."""
 _STEPS_SIDE_BY_SIDE = 40
-_NEIGHBOURS = (("suburb", 0), ("suburb+day", 1), ("suburb+loss", 2), ("suburb", 3))
+_NEIGHBOURS = (("suburb", 0), ("suburb+day", 1), ("suburb+loss", 2), (_EQUIPPED, 3), ("suburb", 3))
 _BATCH = 4
 _ACTIONS_A_STYLE = 10
 
@@ -35,8 +37,9 @@ class Size(NamedTuple):
     scenarios: tuple[str, ...]
 
 
-FULL = Size(200, 1_000_000, 10_000, tuple(name for name in BUILT_IN if not name.startswith("metro")))
-QUICK = Size(20, 10_000, 400, ("suburb",))
+_PLAIN = tuple(name for name in BUILT_IN if not name.startswith("metro"))
+FULL = Size(200, 1_000_000, 10_000, (*_PLAIN, _EQUIPPED, "ieee123-day+storage+switching"))
+QUICK = Size(20, 10_000, 400, ("suburb", _EQUIPPED))
 
 
 class Verdict(NamedTuple):
@@ -48,10 +51,13 @@ class Verdict(NamedTuple):
 
 def checks(size: Size) -> dict[str, Callable[[], Verdict]]:
     """Every check, by its title."""
-    found: dict[str, Callable[[], Verdict]] = {
-        f"{size.cycles:,} create-and-close cycles": functools.partial(cycles, size.cycles),
-        f"{size.steps:,} steps of one environment": functools.partial(long_run, size.steps),
-    }
+    found: dict[str, Callable[[], Verdict]] = {}
+    for name, count, steps in (
+        ("suburb", size.cycles, size.steps),
+        (_EQUIPPED, size.cycles // 2, size.steps // 10),
+    ):
+        found[f"{count:,} create-and-close cycles of {name}"] = functools.partial(cycles, count, name)
+        found[f"{steps:,} steps of one {name}"] = functools.partial(long_run, steps, name)
     forks = [method for method in ("fork", "spawn") if method in multiprocessing.get_all_start_methods()]
     for way in "threads", *forks, "pickle":
         found[f"side by side: {way}"] = functools.partial(side_by_side, way)
@@ -75,12 +81,12 @@ def memory_growth(work: Callable[[int], object], repeats: int) -> Verdict:
     )
 
 
-def cycles(count: int) -> Verdict:
+def cycles(count: int, scenario: str = "suburb") -> Verdict:
     """Make, step and close a single and a vector environment, so many times."""
 
     def cycle(seed: int) -> None:
         env: Any
-        for env in VoltageControlEnv("suburb"), VoltageControlVectorEnv(2, "suburb"):
+        for env in VoltageControlEnv(scenario), VoltageControlVectorEnv(2, scenario):
             env.reset(seed=seed)
             env.step(np.zeros(env.action_space.shape))
             env.close()
@@ -88,9 +94,9 @@ def cycles(count: int) -> Verdict:
     return memory_growth(cycle, count)
 
 
-def long_run(steps: int) -> Verdict:
+def long_run(steps: int, scenario: str = "suburb") -> Verdict:
     """Step one environment on OpenDSS through as many episodes as it takes."""
-    env = VoltageControlEnv("suburb")
+    env = VoltageControlEnv(scenario)
     env.reset(seed=0)
     actions = np.random.default_rng(0).uniform(-0.2, 0.2, (len(env.agent_names), 2)).astype(np.float32)
 

@@ -10,13 +10,14 @@ import numpy as np
 from feedergym.experiments.benchmark.schedule import Stress, read_cells, read_manifest
 from feedergym.experiments.episodes.find_controller import REFERENCE
 from feedergym.experiments.episodes.metrics import METRICS
+from feedergym.experiments.episodes.utility_metrics import OPERATIONS_OF, UTILITY_METRICS
 from feedergym.experiments.records import atomic_files
 from feedergym.experiments.records.episode_record import Record
 
 RESAMPLES = 5000
 GAPS = {"oracle_gap": "oracle", "oracle_equal_gap": "oracle-equal"}
 """A controller's `curtailed_fraction` minus that of an oracle in the same episode."""
-_HOLD_AFTER_DIVERGENCE = ("controllable_ratio", "return")
+_HOLD_AFTER_DIVERGENCE = ("controllable_ratio", "compliance_10min", "return")
 
 
 class Estimate(NamedTuple):
@@ -55,7 +56,7 @@ class TableColumn(NamedTuple):
             if 0 < abs(value) < 0.001:
                 return f"{value:{sign}.1e}"
             decimals = int(np.clip(2 - np.floor(np.log10(abs(value))), 0, 4)) if value else 0
-        if self is WITHIN and 99.9 < value < 100:
+        if self in (WITHIN, COMPLIANCE) and 99.9 < value < 100:
             value = 99.9  # Only a perfect score reads as one.
         return f"{value:{sign}z,.{decimals}f}"
 
@@ -74,7 +75,14 @@ CURTAILED = TableColumn("curtailed_fraction", "Curtailed (%)", 100, 1)
 RETURN = TableColumn("return", "Return", better=1)
 FAIRNESS = TableColumn("fairness", "Fairness", 1, 2, better=1)
 GAP = TableColumn("oracle_gap", "Gap to oracle (points)", 100, 1)
-HEADLINE = (WITHIN, VIOLATION, CURTAILED, RETURN)
+COMPLIANCE = TableColumn("compliance_10min", "10-minute means within limits (%)", 100, 1, better=1)
+UTILITY = (
+    TableColumn("max_loading", "Worst loading (%)", 100, 0),
+    TableColumn("time_overloaded_s", "Overloaded (min)", 1 / 60, 1),
+    TableColumn("trips", "Trips", 1, 1),
+    TableColumn("tap_operations", "Operations", 1, 0),
+)
+"""What a leaderboard of version 1 adds."""
 
 
 class Results:
@@ -150,7 +158,17 @@ class Results:
     def columns(self, scenario: str) -> tuple[TableColumn, ...]:
         """The leaderboard's columns."""
         gap = (GAP,) if self.cells(scenario, GAPS[GAP.metric]) else ()
-        return (WITHIN, VIOLATION, CURTAILED, *gap, FAIRNESS, RETURN)
+        added = UTILITY if self.on_version_1([scenario]) else ()
+        return (WITHIN, VIOLATION, CURTAILED, *gap, FAIRNESS, *added, RETURN)
+
+    def on_version_1(self, scenarios: Sequence[str] | None = None) -> bool:
+        """Whether any episode of these scenarios has the metrics of version 1."""
+        return any("max_loading" in (record.metrics or {}) for record in self.records(scenarios))
+
+    def device_metrics(self, scenarios: Sequence[str]) -> list[str]:
+        """The metrics that count the operations of one regulator or bank in these scenarios."""
+        keys = dict.fromkeys(key for record in self.records(scenarios) for key in record.metrics or {})
+        return [key for key in keys if key.startswith(OPERATIONS_OF)]
 
     def caveat(self, scenario: str) -> str:
         """What a reader of the scenario's leaderboard must know, if anything."""
@@ -176,7 +194,8 @@ class Results:
     def csv(self, scenarios: Sequence[str]) -> str:
         """A row for each episode of these scenarios."""
         gaps = [gap for gap, oracle in GAPS.items() if oracle in self.controllers]
-        metrics = [*METRICS, *(["infeasible_steps"] if gaps else [])]
+        added = [*UTILITY_METRICS, *self.device_metrics(scenarios)] if self.on_version_1(scenarios) else []
+        metrics = [*METRICS, *added, *(["infeasible_steps"] if gaps else [])]
         swept = any(name in self.stresses for name in scenarios)
         rows = []
         for record in self.records(scenarios):

@@ -9,6 +9,7 @@ from feedergym.experiments.commands import options
 from feedergym.experiments.commands.options import EngineChoice, Split
 
 if TYPE_CHECKING:
+    from feedergym.experiments.benchmark.leaderboard import Results
     from feedergym.experiments.benchmark.schedule import Schedule
 
 _MOST_FAILURES_SHOWN = 5
@@ -48,6 +49,7 @@ def benchmark(
     keep_final: Annotated[
         bool, typer.Option("--keep-final", help="Store final.dss and final_voltages.csv in each new cell.")
     ] = False,
+    environment_version: options.VersionOption = None,
 ) -> None:
     """Compare controllers on identical episodes, and write results.csv and report.html."""
     from feedergym.envs.errors import InputError
@@ -68,7 +70,9 @@ def benchmark(
     if reference is not None and reference not in (*names, *read_manifest(out)["controllers"]):
         raise InputError(f"--reference {reference} is not among the controllers.")
     typed = [name + suffix for name in scenarios for suffix in ("", *(f"+{v}" for v in _listed(variants)))]
-    chosen = {name: options.chosen_scenario(name, split, steps, penetration) for name in typed}
+    chosen = {
+        name: options.chosen_scenario(name, split, steps, penetration, environment_version) for name in typed
+    }
     titles = [scenario.name for scenario in chosen.values()]
 
     words = ["feedergym", "benchmark", *scenarios, "--controllers", controllers, "--seeds", str(seeds)]
@@ -76,6 +80,7 @@ def benchmark(
     given |= {
         "split": None if split is Split.test else split,
         "engine": None if engine is EngineChoice.opendss else engine,
+        "environment-version": environment_version,
     }
     words += [word for key, value in given.items() if value is not None for word in (f"--{key}", str(value))]
     entrants = [find_controller(name) for name in dict.fromkeys(names)]
@@ -104,7 +109,7 @@ def carry_out(
     from feedergym.experiments.benchmark.schedule import run_benchmark
     from feedergym.experiments.records import episode_record
     from feedergym.experiments.reporting.report import write_report
-    from feedergym.experiments.terminal import progress_bar, say, show_table
+    from feedergym.experiments.terminal import progress_bar, say
 
     wanted = {(setup.world.scenario.name, entrant.name, seed) for setup, entrant, seed in plan.cells()}
     with progress_bar("Episodes", len(wanted)) as show:
@@ -116,13 +121,7 @@ def carry_out(
         write_report(out, results, {name: setup.world for name, setup in plan.setups.items()}, show)
 
     for scenario in results.scenarios:
-        columns = results.columns(scenario)
-        rows = []
-        for name in results.ranking(scenario):
-            means = [column.text(results.estimate(scenario, name, column.metric)) for column in columns]
-            rows.append([name, *means, results.episodes(scenario, name)])
-        headings = [scenario, *(column.heading.replace(" (", "\n(") for column in columns), "Episodes"]
-        show_table(headings, rows, numeric=range(1, len(headings)))
+        _show_leaderboard(results, scenario)
         if caveat := results.caveat(scenario):
             say(caveat)
     if len({record.header["source_sha256"] for record in results.records()}) > 1:
@@ -141,6 +140,22 @@ def carry_out(
     if failed:
         say(f"{len(failed)} of the {len(wanted)} episodes failed; results.csv says which.", error=True)
         raise typer.Exit(1)
+
+
+def _show_leaderboard(results: "Results", scenario: str) -> None:
+    """Version 1's columns get a table of their own, since all together are wider than a terminal."""
+    from feedergym.experiments.benchmark.leaderboard import UTILITY
+    from feedergym.experiments.terminal import show_table
+
+    every = results.columns(scenario)
+    for columns in [c for c in every if c not in UTILITY], [c for c in every if c in UTILITY]:
+        rows = []
+        for name in results.ranking(scenario):
+            means = [column.text(results.estimate(scenario, name, column.metric)) for column in columns]
+            rows.append([name, *means, results.episodes(scenario, name)])
+        headings = [scenario, *(column.heading.replace(" (", "\n(") for column in columns), "Episodes"]
+        if columns:
+            show_table(headings, rows, numeric=range(1, len(headings)))
 
 
 def _listed(text: str) -> list[str]:

@@ -11,7 +11,7 @@ def list_all() -> None:
     from feedergym.envs.scenarios.files import BUILT_IN, load_scenario
     from feedergym.envs.scenarios.variants import VARIANTS
     from feedergym.experiments.episodes.find_controller import built_in_controllers
-    from feedergym.experiments.terminal import show_table
+    from feedergym.experiments.terminal import say, show_table
 
     here = {name: datasets.is_available(name) for name in (*datasets.FEEDERS, *datasets.PROFILES)}
 
@@ -19,13 +19,12 @@ def list_all() -> None:
         return "ready" if all(here.get(name or "", True) for name in names) else "to fetch"
 
     scenarios = {name: load_scenario(name) for name in BUILT_IN}
-    show_table(
-        ("Scenario", "Data", "Description"),
-        [
-            (n, state(s.feeder.public, s.sun.source, s.demand.source), s.description)
-            for n, s in scenarios.items()
-        ],
-    )
+    rows = [
+        (n, state(s.feeder.public, s.sun.source, s.demand.source), str(s.environment_version), s.description)
+        for n, s in scenarios.items()
+    ]
+    show_table(("Scenario", "Data", "Version", "Description"), rows)
+    say("--environment-version 1 runs any scenario on version 1, with ratings and real inverters.")
     show_table(("Variant", "As in suburb+loss"), [(f"+{n}", v.description) for n, v in VARIANTS.items()])
     own = {"DIR": "a policy from `feedergym train`", "module:callable": "your own; also file.py:callable"}
     show_table(("Controller", "Description"), (built_in_controllers() | own).items())

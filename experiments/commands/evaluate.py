@@ -21,6 +21,7 @@ def evaluate(
     split: options.SplitOption = Split.test,
     steps: options.StepsOption = None,
     out: Annotated[Path | None, typer.Option(help="A Markdown file to write the table to.")] = None,
+    environment_version: options.VersionOption = None,
 ) -> None:
     """Score trained policies on identical episodes, with confidence intervals over their training seeds."""
     from feedergym.envs.scenarios.world import build_world
@@ -28,17 +29,20 @@ def evaluate(
     from feedergym.experiments.terminal import progress_bar, say, show_table
     from feedergym.experiments.training import seed_study
 
-    chosen = [options.chosen_scenario(name.strip(), split, steps, None) for name in scenarios.split(",")]
+    chosen = [
+        options.chosen_scenario(name.strip(), split, steps, None, environment_version)
+        for name in scenarios.split(",")
+    ]
     laws = [name.strip() for name in controllers.split(",") if name.strip()]
     methods = seed_study.methods(laws, runs, chosen[0])
-    rows = []
+    columns, rows = seed_study.columns(chosen), []
     with progress_bar("Evaluations", len(chosen) * len(methods)) as show:
         for scenario in chosen:
             world = build_world(scenario)
             for name, makers in methods:
-                rows.append([scenario.name, name, *seed_study.scores(world, makers, episodes)])
+                rows.append([scenario.name, name, *seed_study.scores(world, makers, episodes, columns)])
                 show(len(rows))
-    headings = ["Scenario", "Policy", *seed_study.HEADINGS]
+    headings = ["Scenario", "Policy", *(column.heading for column in columns), "Diverged"]
     show_table(headings, rows, numeric=range(2, len(headings)))
     say(f"Means over {episodes} {split.value} episodes; ± is the 95% Student interval over training seeds.")
     if out is not None:

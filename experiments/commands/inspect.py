@@ -22,22 +22,20 @@ def inspect(
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace the scenario file in --out even if it was edited.")
     ] = False,
+    environment_version: options.VersionOption = None,
 ) -> None:
     """Say what was found in a feeder and its series, draw them, and write a scenario file to edit."""
     from feedergym.envs.errors import BaseCaseError, InputError
-    from feedergym.envs.scenarios import load_scenario
     from feedergym.envs.scenarios.placement import placement_of
     from feedergym.envs.scenarios.profiles.conditions import ProfileWarning
     from feedergym.envs.scenarios.world import build_world
-    from feedergym.experiments.inspection import own_series, summary
+    from feedergym.experiments.inspection import operating_points, own_series, summary
     from feedergym.experiments.inspection.scenario_template import commented_toml
     from feedergym.experiments.records import atomic_files, episode_record
     from feedergym.experiments.reporting import plots
     from feedergym.experiments.terminal import progress_bar, say
 
-    chosen = load_scenario(
-        scenario, **({} if penetration is None else {"solar": {"penetration": penetration}})
-    )
+    chosen = options.chosen_scenario(scenario, None, None, penetration, environment_version)
     out = out or Path("runs", f"{atomic_files.file_name(chosen.name)}-inspect")
     if (out / episode_record.RECORD).exists():
         raise InputError(f"{out} holds a run, with its own scenario file and map. Choose another --out.")
@@ -45,7 +43,7 @@ def inspect(
         with progress_bar(f"Loading {chosen.name}"), warnings.catch_warnings():
             warnings.simplefilter("ignore", ProfileWarning)  # They are listed below.
             world = build_world(chosen)
-            sunny_pu = summary.full_sun_pu(world)
+            points = operating_points.without_pv(world), operating_points.full_sun(world)
     except BaseCaseError:
         with atomic_files.exclusive(out):
             say(_write_scenario(out / SCENARIO, commented_toml(chosen), overwrite))
@@ -54,15 +52,15 @@ def inspect(
         _say_findings(own_series.findings(chosen))  # How a series was read may be the cause.
         raise
 
-    _say_findings(summary.findings(world, sunny_pu))
+    _say_findings(summary.findings(world, *points))
     if penetration is not None and placement_of(chosen.solar, world.network) in ("existing", "sites"):
         say('--penetration has no effect on these agents. To place PV, set solar.placement = "random".')
 
     buses, nodes = world.network.buses, world.network.nodes
-    text = commented_toml(chosen, buses.names[world.inverters.ports.bus[-1]])
+    text = commented_toml(chosen, buses.names[world.inverters.ports.bus[world.inverters.of_kind("pv")][-1]])
     rows = zip(nodes.names, world.base_voltage_pu.tolist(), world.monitored.astype(int).tolist(), strict=True)
     with progress_bar("Drawing"), plots.house_style():
-        picture = plots.image(summary.overview(world, sunny_pu, plots.label(chosen.name, 80)))
+        picture = plots.image(summary.overview(world, *points, plots.label(chosen.name, 80)))
         series = (figure := own_series.picture(chosen)) and plots.image(figure)
     with atomic_files.exclusive(out):
         atomic_files.write_atomically(out / MAP, picture)

@@ -29,18 +29,38 @@ StepsOption = Annotated[
 PenetrationOption = Annotated[
     float | None, typer.Option(help="Peak PV power over the model's load, where PV is placed: 1 is 100%.")
 ]
+VersionOption = Annotated[
+    int | None,
+    typer.Option(
+        min=0,
+        max=1,
+        help="0 is the paper's task, and 1 has ratings and real inverters. By default the scenario's.",
+    ),
+]
 
 
-def chosen_scenario(name: str, split: Split, steps: int | None, penetration: float | None) -> "Scenario":
-    """A scenario with the options applied."""
+def chosen_scenario(
+    name: str,
+    split: Split | None,
+    steps: int | None,
+    penetration: float | None,
+    environment_version: int | None = None,
+) -> "Scenario":
+    """A scenario with the options that were given applied."""
+    from feedergym.envs.errors import InputError
     from feedergym.envs.scenarios import load_scenario
 
-    changes: dict[str, Any] = {"split": split.value}
-    if steps is not None:
-        changes["steps"] = steps
-    if penetration is not None:
-        changes["solar"] = {"penetration": penetration}
-    return load_scenario(name, **changes)
+    if environment_version == 0 and load_scenario(name).environment_version:
+        raise InputError(
+            f"Scenario {name!r} has settings that only version 1 runs. Leave out --environment-version 0."
+        )
+    changes: dict[str, Any] = {
+        "split": split and split.value,
+        "steps": steps,
+        "solar": None if penetration is None else {"penetration": penetration},
+        "environment_version": environment_version,
+    }
+    return load_scenario(name, **{key: value for key, value in changes.items() if value is not None})
 
 
 def introduce(world: "World", penetration: float | None) -> None:

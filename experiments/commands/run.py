@@ -11,8 +11,12 @@ from feedergym.experiments.commands import options
 from feedergym.experiments.commands.options import EngineChoice, Split
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from feedergym.envs.scenarios.world import World
     from feedergym.experiments.episodes.find_controller import Entrant
     from feedergym.experiments.records.episode_record import Files, Setup
+    from feedergym.experiments.runner import Episode
 
 _TENSORBOARD_POINTS = 1000
 
@@ -34,16 +38,18 @@ def run(
     penetration: options.PenetrationOption = None,
     engine: options.EngineOption = EngineChoice.opendss,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the run in --out.")] = False,
+    environment_version: options.VersionOption = None,
 ) -> None:
     """Run one episode, and record its metrics, plots and last operating point."""
     from feedergym.envs.errors import InputError, PowerFlowError
     from feedergym.envs.scenarios.world import build_world
     from feedergym.experiments.episodes.find_controller import find_controller
     from feedergym.experiments.episodes.metrics import METRICS
+    from feedergym.experiments.episodes.utility_metrics import UTILITY_METRICS
     from feedergym.experiments.records import atomic_files, episode_record
     from feedergym.experiments.terminal import progress_bar, say, show_table
 
-    chosen = options.chosen_scenario(scenario, split, steps, penetration)
+    chosen = options.chosen_scenario(scenario, split, steps, penetration, environment_version)
     entrant = find_controller(controller, _parse_settings(settings or []))
     with progress_bar(f"Loading {chosen.name}"):
         setup = episode_record.Setup(build_world(chosen), engine.value)
@@ -84,8 +90,10 @@ def run(
             f"The episode ended early: {failure}. The remaining steps count as not controlled, and there are "
             f"no final voltages. {out} has the steps before, and final.dss the point that failed."
         )
+    units = {key: metric.unit for key, metric in (METRICS | UTILITY_METRICS).items()}
+    missing = {"settling_time_s": "never"}
     rows = [
-        (key, "never" if value is None else f"{value:,.6g}", METRICS[key].unit if key in METRICS else "count")
+        (key, missing.get(key, "–") if value is None else f"{value:,.6g}", units.get(key, "count"))
         for key, value in record.metrics.items()
         if key not in ("solved_steps", "power_flow_failed")
     ]
@@ -116,10 +124,19 @@ def _record_episode(setup: "Setup", entrant: "Entrant", header: dict[str, Any]) 
         ending = f": {episode.failure}" if episode.failure else ""
         files["timeline.png"] = plots.image(plots.timeline(world, episode.trajectory, title + ending))
         if episode.failure is None:
-            files["map.png"] = plots.image(
-                plots.snapshot(world, episode.judged_pu, f"{title}: the last step")
-            )
+            files["map.png"] = plots.image(_map(world, episode, title))
     return files
+
+
+def _map(world: "World", episode: "Episode", title: str) -> "Figure":
+    """The last step. On version 1, whose days end in the dark, the sunny moment and all overloads."""
+    from feedergym.experiments.reporting import plots
+
+    course = episode.trajectory
+    if world.equipment is None:
+        return plots.snapshot(world, episode.judged_pu, f"{title}: the last step")
+    title = f"{title}: voltages at {plots.moment(course)}, and overloads at any time"
+    return plots.snapshot(world, course["snapshot_pu"].astype(float), title, course["peak_loading"])
 
 
 def _parse_settings(pairs: list[str]) -> dict[str, Any]:

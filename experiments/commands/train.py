@@ -70,6 +70,7 @@ def train(
     ] = None,
     steps: options.StepsOption = None,
     penetration: options.PenetrationOption = None,
+    environment_version: options.VersionOption = None,
 ) -> None:
     """Train a policy with Stable-Baselines3. Repeat the command to resume; run it with --controller OUT."""
     from feedergym.baselines.extra import require_training_extra
@@ -96,7 +97,10 @@ def train(
     scenarios = list(dict.fromkeys(scenarios or ["suburb"]))
     suffixes = ["", *(f"+{variant.strip()}" for variant in variants.split(",") if variant.strip())]
     names = [name + suffix for name in scenarios for suffix in suffixes]
-    chosen = {name: options.chosen_scenario(name, Split.train, steps, penetration) for name in names}
+    chosen = {
+        name: options.chosen_scenario(name, Split.train, steps, penetration, environment_version)
+        for name in names
+    }
     titles = [scenario.name for scenario in chosen.values()]
     make_controller(recipes[0].reference or REFERENCE, chosen[names[0]])
     worlds, validation = [], []
@@ -115,6 +119,7 @@ def train(
         "reference": reference,
         "steps": steps,
         "penetration": penetration,
+        "environment-version": environment_version,
     }
     words += [word for key, value in valued.items() if value is not None for word in (f"--{key}", str(value))]
     words += ["--residual"] * residual + ["--warm-start"] * warm_start + ["--centralised"] * centralised

@@ -21,7 +21,7 @@ from feedergym.experiments.benchmark.leaderboard import (
     bootstrap,
 )
 from feedergym.experiments.episodes.trajectory import Trajectory
-from feedergym.experiments.reporting import plots
+from feedergym.experiments.reporting import equipment_plots, plots
 
 # A family shares a shape, and each controller keeps its look from one report to the next.
 _LOOKS = {
@@ -41,7 +41,6 @@ _LOOKS = {
 _RINGED = ("q", "volt-var", "oracle-equal")
 """Drawn hollow and larger, since each often falls on the very same point as a relative."""
 _BEYOND_PU = 0.04
-_DENSE_ROWS = 1000
 _OTHER_COLOURS = ("#e6007e", "#0f766e", "#6d28d9", "#92400e", "#0891b2", "#4d7c0f", "#334155")
 _OTHER_MARKERS = "Pph<d"
 
@@ -97,20 +96,22 @@ def degradation(results: Results, scenario: Scenario) -> Figure:
 
 
 def timelines(scenario: Scenario, trajectories: dict[str, Trajectory]) -> Figure:
-    """One episode under each controller: voltages above, power below, all on the same scales."""
+    """One episode under each controller: voltages, power and any equipment, all on the same scales."""
     columns = 3 if len(trajectories) in (5, 6, 9) else min(len(trajectories), 4)
     rows = -(-len(trajectories) // columns)
-    height = 2.5 * rows + 0.35
+    strips = equipment_plots.strips(list(trajectories.values()))
+    legend = 0.2 * bool(strips)
+    height = (2.5 + 0.8 * len(strips)) * rows + 0.35 + legend
     figure = Figure(figsize=(10, height))
     grid = figure.add_gridspec(
         rows,
         columns,
         left=0.065,
         right=0.985,
-        top=1 - 0.55 / height,
+        top=1 - (0.55 + legend) / height,
         bottom=0.42 / height,
         wspace=0.12,
-        hspace=0.3,
+        hspace=0.3 * 2.5 / (2.5 + len(strips)),
     )
     unit_kw, power_label = plots.power_unit(list(trajectories.values()))
     limits, courses = scenario.limits, trajectories.values()
@@ -121,14 +122,17 @@ def timelines(scenario: Scenario, trajectories: dict[str, Trajectory]) -> Figure
         course[key].max(initial=1e-3) for course in courses for key in ("available_kw", "reactive_kvar")
     )
     for place, (controller, trajectory) in enumerate(trajectories.items()):
-        pair = grid[place].subgridspec(2, 1, height_ratios=(3, 2), hspace=0.12)
-        voltage, power = figure.add_subplot(pair[0]), figure.add_subplot(pair[1])
+        ratios = 3, 2, *[2] * len(strips)
+        stack = grid[place].subgridspec(len(ratios), 1, height_ratios=ratios, hspace=0.12)
+        voltage, power, *further = panels = [figure.add_subplot(stack[k]) for k in range(len(ratios))]
         plots.draw_voltages(voltage, scenario, trajectory)
         plots.draw_power(power, scenario, trajectory, unit_kw)
-        if len(trajectory["step"]) > _DENSE_ROWS:
-            for line in (*voltage.lines, *power.lines):
-                line.set_linewidth(0.4)
-        voltage.set(ylim=(low, high), xticks=[])
+        for axes, strip in zip(further, strips, strict=True):
+            strip.draw(axes, trajectory["time_s"] / plots.time_unit(scenario)[0], trajectory)
+            axes.set(ylim=strip.limits)
+            axes.yaxis.set_major_locator(MaxNLocator(3, integer=True))
+        plots.thin_lines(panels, trajectory, 0.4)
+        voltage.set(ylim=(low, high))
         lowest, highest = trajectory["v_min_pu"].min(initial=low), trajectory["v_max_pu"].max(initial=high)
         if lowest < low or highest > high:
             note = f"off the scale, to {lowest if lowest < low else highest:.2f} pu"
@@ -143,17 +147,19 @@ def timelines(scenario: Scenario, trajectories: dict[str, Trajectory]) -> Figure
                 bbox={"fc": "white", "lw": 0, "pad": 1},
             )
         voltage.set_title(plots.label(controller), y=1, pad=3)
-        power.set(xlim=voltage.get_xlim(), ylim=(0, 1.08 * peak / unit_kw))
+        power.set(ylim=(0, 1.08 * peak / unit_kw))
         voltage.yaxis.set_major_locator(MaxNLocator(5, steps=(1, 5, 10)))
         power.yaxis.set_major_locator(MaxNLocator(3))
-        power.xaxis.set_major_locator(MaxNLocator(4, steps=(1, 2, 5, 6, 10)))
-        for axes, text in (voltage, "pu"), (power, power_label):
+        for axes, text in zip(panels, ("pu", power_label, *(strip.unit for strip in strips)), strict=True):
+            axes.set(xlim=voltage.get_xlim(), xticks=[])
             axes.tick_params(labelsize=8, labelleft=place % columns == 0)
             axes.set_ylabel(text if place % columns == 0 else "", fontsize=8)
+        panels[-1].xaxis.set_major_locator(MaxNLocator(4, steps=(1, 2, 5, 6, 10)))
+        time_label = plots.label_time(panels[-1], scenario, trajectory, 4)
         if place + columns >= len(trajectories):
-            power.set_xlabel(plots.time_unit(scenario)[1], labelpad=2)
-    handles = [handle for axes in figure.axes[:2] for handle in axes.get_legend_handles_labels()[0]]
-    figure.legend(handles=handles, loc="upper center", ncols=6, borderaxespad=0.2)
+            panels[-1].set_xlabel(time_label, labelpad=2)
+    handles = {each.get_label(): each for axes in figure.axes for each in axes.get_legend_handles_labels()[0]}
+    figure.legend(handles=list(handles.values()), loc="upper center", ncols=6, borderaxespad=0.2)
     return figure
 
 
@@ -165,14 +171,18 @@ def maps(world: World, trajectories: dict[str, Trajectory]) -> Figure:
     panels = figure.subplots(1, len(trajectories), squeeze=False)[0]
     for axes, (controller, trajectory) in zip(panels, trajectories.items(), strict=True):
         voltage_pu = trajectory["snapshot_pu"].astype(float)
-        lines = draw_map(axes, world, voltage_pu, links=False)
+        lines = draw_map(axes, world, voltage_pu, links=False, loading=trajectory.get("peak_loading"))
         lines.set_linewidth(0.7 * np.asarray(lines.get_linewidth()))  # type: ignore[attr-defined]
         axes.get_legend().remove()
         watched = voltage_pu[world.monitored]
-        axes.set_title(f"{plots.label(controller)}\n{watched.min():.3f} to {watched.max():.3f} pu")
+        title = f"{plots.label(controller)}\n{watched.min():.3f} to {watched.max():.3f} pu"
+        if "max_loading" in trajectory:
+            title += f", loading {trajectory['max_loading'].max(initial=0):.0%}"
+        axes.set_title(title)
         axes.set_frame_on(False)
     figure.colorbar(lines, ax=panels, label="voltage (pu)", extend="both", pad=0.015)
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
+    handles = {each.get_label(): each for axes in panels for each in axes.get_legend_handles_labels()[0]}
+    figure.legend(handles=list(handles.values()), loc="outside lower center", ncols=len(handles))
     return figure
 
 

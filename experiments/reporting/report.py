@@ -4,6 +4,7 @@ Every name, path and message passes through `escape` on its way into the page, w
 """
 
 import base64
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from html import escape
 from importlib.resources import files
@@ -15,8 +16,10 @@ from feedergym.envs.errors import InputError
 from feedergym.envs.scenarios import load_scenario
 from feedergym.envs.scenarios.world import World, build_world
 from feedergym.experiments.benchmark.leaderboard import (
+    COMPLIANCE,
     CURTAILED,
-    HEADLINE,
+    FAIRNESS,
+    GAP,
     RESAMPLES,
     WITHIN,
     Estimate,
@@ -25,6 +28,7 @@ from feedergym.experiments.benchmark.leaderboard import (
 )
 from feedergym.experiments.episodes.find_controller import ORACLES
 from feedergym.experiments.episodes.metrics import METRICS
+from feedergym.experiments.episodes.utility_metrics import OPERATIONS_OF, UTILITY_METRICS
 from feedergym.experiments.records import atomic_files, episode_record
 from feedergym.experiments.reporting import comparison_plots, plots
 
@@ -37,6 +41,14 @@ _FURTHER = (
     TableColumn("tap_operations", "Tap operations", 1, 1),
     TableColumn("messages", "Messages", 1, 0),
     TableColumn("inference_error_pu", "Inference error (pu)", 1, 4),
+)
+_FURTHER_UTILITY = (
+    COMPLIANCE,
+    TableColumn("max_unbalance", "Worst unbalance (%)", 100, 2),
+    TableColumn("battery_throughput_kwh", "Battery throughput (kWh)"),
+    TableColumn("regulator_operations", "Tap steps", 1, 1),
+    TableColumn("capacitor_operations", "Capacitor switchings", 1, 1),
+    TableColumn("max_device_operations", "Operations of the busiest device", 1, 1),
 )
 _MOST_TRACEBACKS = 20
 
@@ -150,9 +162,9 @@ def _scenario_section(folder: Path, results: Results, name: str, world: World | 
     whole = [c for c in results.ranking(name) if c in courses and not results.failures(name, c)]
     wanted = ["none", results.reference, *sorted(whole, key=lambda controller: controller in ORACLES)]
     if mapped := {c: courses[c] for c in [c for c in dict.fromkeys(wanted) if c in whole][:3]}:
-        caption = (
-            f"Seed {seed} at a sunny moment, t = {float(next(iter(mapped.values()))['snapshot_time_s']):g} s."
-        )
+        caption = f"Seed {seed} at a sunny moment, {plots.moment(next(iter(mapped.values())))}."
+        if world.equipment is not None:
+            caption += " Overloads, and the worst loading, are those of the whole episode."
         yield show("maps", "Maps", comparison_plots.maps(world, mapped), caption)
     title = "Degradation with delay and loss"
     if any(stress.base == name for stress in results.stresses.values()):
@@ -170,16 +182,23 @@ def _scenario_section(folder: Path, results: Results, name: str, world: World | 
 
 def _description(world: World) -> Iterator[str]:
     scenario, links = world.scenario, world.scenario.communication
+    kinds = Counter(world.inverters.agent_kinds)
+    solar, others = kinds.pop("pv"), ", ".join(f"{count:,} {kind}" for kind, count in kinds.items())
     if scenario.description:
         yield f"<p>{escape(scenario.description)}</p>"
     yield (
-        f'<p class="note">{len(world.network.nodes):,} nodes, {len(world.inverters):,} inverters with '
+        f'<p class="note">{len(world.network.nodes):,} nodes, {solar:,} inverters with '
         f"{world.inverters.peak_kw.sum():,.0f} kW, {len(world.plan.clusters)} clusters. "
         f"{scenario.steps:,} steps of {scenario.step_s:g} s; "
         f"limits {scenario.limits.v_min_pu:g} to {scenario.limits.v_max_pu:g} pu; "
         f"{scenario.feeder.controls} regulators; delays of {links.node_delay_s:g} s and "
         f"{links.cluster_delay_s:g} s; {links.packet_loss:.0%} packet loss.</p>"
     )
+    if (equipment := world.equipment) is not None:
+        yield (
+            f'<p class="note">Version 1. The ratings of {equipment.enforced.sum():,} of '
+            f"{len(equipment.enforced):,} branches are enforced. Further agents: {others or 'none'}.</p>"
+        )
     if count := len(world.base_violations):
         yield f'<p class="warning">Without any PV, the feeder already violates at {count} of its nodes.</p>'
 
@@ -200,15 +219,25 @@ def _leaderboard(results: Results, name: str) -> Iterator[str]:
             'Where the interval excludes zero, ✓ is <span class="better">better</span> and ✗ is '
             '<span class="worse">worse</span>.</p>'
         )
+        paired = [column for column in columns if column not in (GAP, FAIRNESS)]
         rows = [
-            (c, [_cell(column, results.difference(name, c, column.metric), True) for column in HEADLINE])
+            (c, [_cell(column, results.difference(name, c, column.metric), True) for column in paired])
             for c in ranked
             if c != reference
         ]
-        yield _table(["Controller", *(c.heading.replace("%", "points") for c in HEADLINE)], rows)
-    rows = [(c, [_further_cell(results, name, c, column) for column in _FURTHER]) for c in ranked]
-    table = _table(["Controller", *(column.heading for column in _FURTHER)], rows, reference)
-    yield f"<details><summary>Further metrics</summary>{table}</details>"
+        yield _table(["Controller", *(c.heading.replace("%", "points") for c in paired)], rows)
+    further = {
+        "Further metrics": _FURTHER,
+        "Quality of supply and use of equipment": _FURTHER_UTILITY if results.on_version_1([name]) else (),
+        "Operations of each device": tuple(
+            TableColumn(key, key.removeprefix(OPERATIONS_OF), 1, 1) for key in results.device_metrics([name])
+        ),
+    }
+    for title, shown in further.items():
+        if shown:
+            rows = [(c, [_further_cell(results, name, c, column) for column in shown]) for c in ranked]
+            table = _table(["Controller", *(column.heading for column in shown)], rows, reference)
+            yield f"<details><summary>{title}</summary>{table}</details>"
 
 
 def _cell(column: TableColumn, estimate: Estimate | None, paired: bool = False) -> str:
@@ -259,7 +288,8 @@ def _method(results: Results) -> Iterator[str]:
             '<p class="warning">The code of feedergym was edited between these episodes. '
             "<code>feedergym rerun</code> shows whether that changed any result.</p>"
         )
-    rows = [(key, [f"<td>{escape(text)}</td>" for text in metric]) for key, metric in METRICS.items()]
+    metrics = METRICS | (UTILITY_METRICS if results.on_version_1() else {})
+    rows = [(key, [f"<td>{escape(text)}</td>" for text in metric]) for key, metric in metrics.items()]
     table = _table(["Metric", "Unit", "Definition"], rows, kind="prose")
     yield f"<details><summary>The metrics of results.csv</summary>{table}</details>"
 

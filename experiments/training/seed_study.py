@@ -16,6 +16,7 @@ from feedergym.experiments.benchmark.leaderboard import (
     CURTAILED,
     FAIRNESS,
     RETURN,
+    UTILITY,
     VIOLATION,
     WITHIN,
     TableColumn,
@@ -23,7 +24,6 @@ from feedergym.experiments.benchmark.leaderboard import (
 from feedergym.experiments.episodes.batch_evaluation import evaluate, mean_of
 
 _COLUMNS = WITHIN, VIOLATION, CURTAILED._replace(decimals=2), FAIRNESS, RETURN
-HEADINGS = (*(column.heading for column in _COLUMNS), "Diverged")
 
 Makers = list[Callable[[Any], Any]]
 """For each training seed, a function from an environment to the policy."""
@@ -41,10 +41,16 @@ def methods(laws: Sequence[str], runs: Sequence[Path], scenario: Scenario) -> li
     return found
 
 
-def scores(world: World, makers: Makers, episodes: int) -> list[str]:
-    """A cell for each of `HEADINGS`."""
+def columns(scenarios: Sequence[Scenario]) -> tuple[TableColumn, ...]:
+    """Those of a table of these scenarios."""
+    added = UTILITY if any(scenario.environment_version for scenario in scenarios) else ()
+    return (*_COLUMNS[:-1], *added, RETURN)
+
+
+def scores(world: World, makers: Makers, episodes: int, shown: Sequence[TableColumn] = _COLUMNS) -> list[str]:
+    """A cell for each column, and then the number of episodes that diverged."""
     results = [evaluate(world, make, episodes) for make in makers]
-    cells = [interval(column, [mean_of(seed, column.metric) for seed in results]) for column in _COLUMNS]
+    cells = [interval(column, [mean_of(seed, column.metric) for seed in results]) for column in shown]
     return [*cells, str(sum(bool(episode["power_flow_failed"]) for seed in results for episode in seed))]
 
 

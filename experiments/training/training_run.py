@@ -29,7 +29,7 @@ RECORD_FILE = "training.json"
 CHECKPOINT_FILE = "checkpoints/state.pt"
 WATCHED = (
     "return", "controllable_ratio", "violation_pu_s", "curtailed_fraction", "fairness", "losses_kwh",
-    "worst_v_min", "worst_v_max",
+    "worst_v_min", "worst_v_max", "max_loading", "time_overloaded_s", "trips", "max_device_operations",
 )  # fmt: skip
 _TIMESTEPS_PER_VALIDATION_EPISODE = 2000
 

@@ -70,7 +70,7 @@ def test_its_examples_work_when_uncommented(tmp_path):
     text = commented_toml(load_scenario("suburb", solar={"sites": [], "placement": "random"}), "t8")
     text, examples = re.subn(r"^# ((?!file)\w+ = )", r"\1", text, flags=re.M)
     (tmp_path / "s.toml").write_text(text, encoding="utf-8")
-    assert examples == 10
+    assert examples == 11
     assert len(build_world(load_scenario(tmp_path / "s.toml")).inverters) == 21
 
 
