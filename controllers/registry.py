@@ -86,17 +86,21 @@ class Controller(Remembering):
 
 
 def act_on(observation: Any, policy: Callable[[Floats32], Floats32], setting: Setting | None = None) -> Any:
-    """Apply a function of rows to an observation as any of the environments returns it."""
-    width = len(setting.features if setting else FEATURES)
+    """Apply a function of rows to an observation as any of the environments returns it. Messages are 0."""
+    features = setting.features if setting else FEATURES
+    width, messages = len(features), sum(feature.name.startswith("message_mean_") for feature in features)
+    if isinstance(observation, dict) and "edge_index" in observation:
+        return act_on(observation["agents"], policy, setting)
     if isinstance(observation, dict):
-        rows = np.array(list(observation.values()))
+        rows = np.array([own["row"] if isinstance(own, dict) else own for own in observation.values()])
         return dict(zip(observation, act_on(rows, policy, setting), strict=True)) if observation else {}
     if isinstance(observation, tuple) or np.shape(observation)[-1:] != (width,):
         raise InputError(
             f"A controller takes rows of {width} features, as its environment returns them: "
             "`observation, info = env.reset()`."
         )
-    return policy(np.asarray(observation))
+    actions = policy(np.asarray(observation))
+    return np.pad(actions, [(0, 0)] * (actions.ndim - 1) + [(0, messages)]) if messages else actions
 
 
 def make_controller(name: str, env: Any, **settings: Any) -> Controller:

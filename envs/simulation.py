@@ -11,12 +11,14 @@ from feedergym.envs.comms.base_case import BaseCase
 from feedergym.envs.comms.layer import Layer, episode_bytes
 from feedergym.envs.compiled.kernels import kernel
 from feedergym.envs.devices.protocol import Parts
+from feedergym.envs.devices.radio import Radio
 from feedergym.envs.errors import InputError, PowerFlowError
 from feedergym.envs.features import COLUMN
 from feedergym.envs.grid.engine import Engine, Solution
 from feedergym.envs.grid.engines.reference.engine import OpenDSSEngine
 from feedergym.envs.grid.engines.reference.export import final_script
 from feedergym.envs.inverters import new_fleet
+from feedergym.envs.observation.graph import Graph
 from feedergym.envs.observation.observer import Observer
 from feedergym.envs.reward import Outcome, RewardFunction, Scorer
 from feedergym.envs.scenarios.profiles import Conditions
@@ -40,7 +42,7 @@ def require_room(world: World, batch: int) -> None:
         require_equipment(batch, len(world.inverters), len(world.equipment.enforced))
     require_within(
         "bytes of delay buffers",
-        batch * episode_bytes(world.plan),
+        batch * episode_bytes(world.plan) * (1 + (world.scenario.message_size or 0)),
         MAX_DELAY_BYTES,
         "Use fewer environments, or shorter delays.",
     )
@@ -76,6 +78,7 @@ class Simulation:
         steps: (batch,) Steps since each reset.
         resets: (batch,) How many episodes have been started.
         devices: The version's devices, by kind.
+        graph: The builder of the graph observation, if that was asked for.
         summary: (batch, len(`info_names`)) The numbers of each episode's ``info``.
         reward: (batch,) The team's reward for the last step.
         failed: (batch,) Whether the last power flow did not converge, which ends the episode.
@@ -90,6 +93,7 @@ class Simulation:
         engine: EngineName = "opendss",
         reward: RewardFunction | None = None,
         version: Version | None = None,
+        graph: bool = False,
     ) -> None:
         require_room(world, batch)
         if reward is not None and not callable(reward):
@@ -99,6 +103,7 @@ class Simulation:
         version = VERSIONS[world.scenario.environment_version] if version is None else version
         if not isinstance(version, Version):
             raise InputError(f"version is {version!r}, and must be a feedergym.envs.versions.Version.")
+        version = version.with_messages(world.scenario.message_size)
         self.world, self.version, self.info_names = world, version, version.info
         self.engine, self.engine_name = _make_engine(world, batch, engine)
         self.conditions = Conditions(world.profiles, batch)
@@ -108,7 +113,7 @@ class Simulation:
             second = _make_engine(world, batch, self.engine_name)[0]
             self._base_case = BaseCase(second, batch, len(world.inverters), world.plan.watched)
             allowance_pu = self._base_case.allowance_pu
-        self.layer = Layer(world.plan, batch, len(world.network.nodes), allowance_pu)
+        self.layer = Layer(world.plan, batch, len(world.network.nodes), allowance_pu, graph)
         self.seeds = [0] * batch
         self.steps, self.resets = np.zeros(batch, dtype=np.int64), np.zeros(batch, dtype=np.int64)
         self.devices: dict[str, Any] = {}
@@ -116,6 +121,8 @@ class Simulation:
         for device in version.devices:
             self.devices[device.kind] = device(parts)
         self.observer = Observer(world, self.layer, self.fleet, version.added_features, self.devices)
+        words = self.devices[Radio.kind].words if Radio.kind in self.devices else None
+        self.graph = Graph(world, self.layer, words) if graph else None
         self._scorer = Scorer(
             world,
             self.layer,
@@ -170,7 +177,7 @@ class Simulation:
         """Advance these episodes by one step.
 
         Args:
-            actions: (batch, agents, 2) Finite, C-contiguous float64.
+            actions: (batch, agents, 2 and any message) Finite, C-contiguous float64.
         """
         _tick(self.steps, self._time_s, self.world.scenario.step_s, episodes)
         sun_pu = self._sample(episodes)

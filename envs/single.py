@@ -4,10 +4,12 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.spaces import Box
 
 from feedergym.envs import spaces
 from feedergym.envs.arrays import Floats32, Ints
 from feedergym.envs.features import FEATURES
+from feedergym.envs.graph_spaces import observation_space
 from feedergym.envs.reward import RewardFunction
 from feedergym.envs.scenarios.files import ScenarioLike
 from feedergym.envs.scenarios.world import World
@@ -17,7 +19,7 @@ from feedergym.envs.versions import Version
 _ONE = np.ones(1, dtype=bool)
 
 
-class VoltageControlEnv(gym.Env[Floats32, Floats32]):
+class VoltageControlEnv(gym.Env[Any, Floats32]):
     """Keep a feeder's voltages within limits with its solar inverters, curtailing as little as possible.
 
     **Spaces.** An observation is (agents, features), a row of `FEATURES` for each inverter. An action is
@@ -39,6 +41,7 @@ class VoltageControlEnv(gym.Env[Floats32, Floats32]):
         reward_function: Replaces the reward; see `Outcome`.
         version: Other features, devices or reward terms than those of the scenario's version.
         id_version: Given by the Gymnasium id. Without it, the scenario says which version runs.
+        observation: ``"rows"``, or on version 1 ``"graph"``: a dict with the stations and links as well.
         changes: Changes to the scenario, such as ``split="test"`` or ``reward={"losses": 0}``.
     """
 
@@ -53,47 +56,45 @@ class VoltageControlEnv(gym.Env[Floats32, Floats32]):
         reward_function: RewardFunction | None = None,
         version: Version | None = None,
         id_version: int | None = None,
+        observation: str = "rows",
         **changes: Any,
     ) -> None:
         self.render_mode = spaces.checked_render_mode(render_mode)
         self.world = spaces.world_of(scenario, changes, 1, id_version)
         self.scenario = self.world.scenario
         self.agent_names, self.agent_kinds = self.world.inverters.names, self.world.inverters.agent_kinds
-        self.simulation = Simulation(self.world, 1, engine, reward_function, version)
+        graph = spaces.wants_graph(observation, self.world)
+        self.simulation = Simulation(self.world, 1, engine, reward_function, version, graph)
         self.features = self.simulation.version.features
-        self.observation_space = spaces.observation_box(len(self.agent_names), features=self.features)
-        self.action_space = spaces.action_box(len(self.agent_names))
+        rows = spaces.observation_box(len(self.agent_names), features=self.features)
+        self.observation_space = observation_space(rows, self.simulation.graph)
+        self.edge_features = self.simulation.graph.features if self.simulation.graph else ()
+        self.action_space: Box = spaces.action_box(
+            len(self.agent_names), message_size=self.scenario.message_size
+        )
         self.state_space = spaces.state_box(self.world, self.simulation.state().shape[1])
         self._running = self._closed = False
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Floats32, dict[str, Any]]:
+    ) -> tuple[Any, dict[str, Any]]:
         if self._closed:
             raise gym.error.ClosedEnvironmentError("This environment is closed. Make a new one.")
         super().reset(seed=seed)
         self._running = False
         self.simulation.reset([spaces.episode_seed(seed, self.np_random)], _ONE)
         self._running = True
-        return self.simulation.observer.rows[0].copy(), self._info()
+        return self._observation(), self._info()
 
-    def step(self, action: Floats32) -> tuple[Floats32, float, bool, bool, dict[str, Any]]:
+    def step(self, action: Floats32) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         if not self._running:
             raise gym.error.ResetNeeded("No episode is running. Call reset() before step().")
         simulation = self.simulation
-        simulation.step(
-            spaces.checked_actions(action, (len(self.agent_names), 2), self.agent_names)[None], _ONE
-        )
+        simulation.step(spaces.checked_actions(action, self.action_space.shape, self.agent_names)[None], _ONE)
         failed = bool(simulation.failed[0])
         truncated = not failed and int(simulation.steps[0]) >= self.scenario.steps
         self._running = not (failed or truncated)
-        return (
-            simulation.observer.rows[0].copy(),
-            float(simulation.reward[0]),
-            failed,
-            truncated,
-            self._info(),
-        )
+        return self._observation(), float(simulation.reward[0]), failed, truncated, self._info()
 
     @property
     def episode_clock(self) -> Ints:
@@ -114,6 +115,10 @@ class VoltageControlEnv(gym.Env[Floats32, Floats32]):
     def close(self) -> None:
         self._running, self._closed = False, True
         self.simulation.close()
+
+    def _observation(self) -> Any:
+        graph, rows = self.simulation.graph, self.simulation.observer.rows[0].copy()
+        return graph.around(rows, graph.edges(self.simulation.steps)[0]) if graph else rows
 
     def _info(self) -> dict[str, Any]:
         simulation = self.simulation

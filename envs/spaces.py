@@ -45,15 +45,31 @@ def checked_render_mode(render_mode: str | None) -> str | None:
     return render_mode
 
 
+def wants_graph(observation: str, world: World) -> bool:
+    """Whether this kind of observation is the graph, rather than the rows."""
+    if observation not in ("rows", "graph"):
+        raise InputError(f'There is no observation {observation!r}. Use "rows" or "graph".')
+    if observation == "graph" and not world.scenario.environment_version:
+        raise InputError(
+            'observation="graph" needs feedergym/VoltageControl-v1. Use that id, or environment_version=1.'
+        )
+    return observation == "graph"
+
+
+def action_parts(width: int) -> list[str]:
+    """The name of each number in an agent's action."""
+    return ["reactive_utilisation", "curtailment", *(f"message_{k}" for k in range(width - 2))]
+
+
 def observation_box(*rows: int, features: Sequence[Feature] = FEATURES) -> Box[np.float32]:
     """The space of one row, or of so many."""
     low, high = bounds(features)
     return Box(np.tile(low, (*rows, 1)), np.tile(high, (*rows, 1)), dtype=np.float32)
 
 
-def action_box(*rows: int) -> Box[np.float32]:
+def action_box(*rows: int, message_size: int | None = None) -> Box[np.float32]:
     """The space of one agent's action, or of so many."""
-    return Box(-1.0, 1.0, (*rows, 2), dtype=np.float32)
+    return Box(-1.0, 1.0, (*rows, 2 + (message_size or 0)), dtype=np.float32)
 
 
 def state_box(world: World, size: int | None = None) -> Box[np.float32]:
@@ -70,7 +86,7 @@ def episode_seed(seed: int | None, generator: np.random.Generator) -> int:
 
 
 def checked_actions(actions: Any, shape: tuple[int, ...], names: tuple[str, ...]) -> Floats:
-    """Actions as a finite array of this shape, whose last axes are (agents, 2)."""
+    """Actions as a finite array of this shape, whose last axes are (agents, numbers)."""
     try:
         array = np.ascontiguousarray(actions, dtype=np.float64)
     except (TypeError, ValueError):
@@ -80,7 +96,7 @@ def checked_actions(actions: Any, shape: tuple[int, ...], names: tuple[str, ...]
     if array.shape != shape:
         raise InputError(
             f"The action has shape {array.shape}, and must have shape {shape}: a row of "
-            "(reactive_utilisation, curtailment) for each agent."
+            f"({', '.join(action_parts(shape[-1]))}) for each agent."
         )
     array = array if array.flags.writeable else array.copy()  # Or numba compiles anew.
     if not _finite(array.ravel()):
@@ -88,7 +104,7 @@ def checked_actions(actions: Any, shape: tuple[int, ...], names: tuple[str, ...]
         value = "NaN" if np.isnan(array[place]) else array[place]
         raise InputError(
             f"The action of agent {names[agent]!r}{f' in environment {episode[0]}' if episode else ''} has "
-            f"{('reactive_utilisation', 'curtailment')[part]} = {value}. Actions must be finite numbers."
+            f"{action_parts(shape[-1])[part]} = {value}. Actions must be finite numbers."
         )
     return array
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.spaces import Box
 from gymnasium.utils.seeding import np_random
 from gymnasium.vector import AutoresetMode, VectorEnv
 
@@ -14,6 +15,7 @@ from feedergym.envs.arrays import Floats, Floats32, Ints, Mask
 from feedergym.envs.compiled.thread_pool import SpinningPool
 from feedergym.envs.errors import InputError
 from feedergym.envs.features import FEATURES
+from feedergym.envs.graph_spaces import observation_space
 from feedergym.envs.reward import RewardFunction
 from feedergym.envs.scenarios.files import ScenarioLike
 from feedergym.envs.scenarios.world import World
@@ -53,6 +55,7 @@ class VoltageControlVectorEnv(VectorEnv):
         max_episode_steps: int | None = None,
         version: Version | None = None,
         id_version: int | None = None,
+        observation: str = "rows",
         **changes: Any,
     ) -> None:
         limit = MAX_STEPS if max_episode_steps in (None, -1) else max_episode_steps
@@ -70,18 +73,22 @@ class VoltageControlVectorEnv(VectorEnv):
         edges = np.linspace(0, num_envs, min(threads, num_envs) + 1).astype(int).tolist()
         self._shares = list(map(slice, edges[:-1], edges[1:]))
         self.simulations: list[Simulation] = []
+        wanted = reward_function, version, spaces.wants_graph(observation, self.world)
         for share in self._shares:
             batch = share.stop - share.start
-            self.simulations.append(Simulation(self.world, batch, engine, reward_function, version))
+            self.simulations.append(Simulation(self.world, batch, engine, *wanted))
             engine = self.simulations[0].engine_name
         version = self.simulations[0].version
         self.engine_name, self.features, self._info_names = engine, version.features, version.info
 
-        agents = len(self.agent_names)
-        self.single_observation_space = spaces.observation_box(agents, features=self.features)
-        self.single_action_space = spaces.action_box(agents)
-        self.observation_space = spaces.observation_box(num_envs, agents, features=self.features)
-        self.action_space = spaces.action_box(num_envs, agents)
+        agents, size, graph = len(self.agent_names), self.scenario.message_size, self.simulations[0].graph
+        self.single_observation_space, self.observation_space = (
+            observation_space(spaces.observation_box(*batch, agents, features=self.features), graph)
+            for batch in ((), (num_envs,))
+        )
+        self.edge_features = graph.features if graph else ()
+        self.single_action_space = spaces.action_box(agents, message_size=size)
+        self.action_space: Box = spaces.action_box(num_envs, agents, message_size=size)
         self._generators: list[np.random.Generator | None] = [None] * num_envs
         self._ended = np.zeros(num_envs, dtype=bool)
         self._started = np.zeros(num_envs, dtype=bool)
@@ -90,7 +97,7 @@ class VoltageControlVectorEnv(VectorEnv):
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Floats32, dict[str, Any]]:
+    ) -> tuple[Any, dict[str, Any]]:
         """Start every episode, or those in ``options["reset_mask"]``."""
         if self.closed:
             raise gym.error.ClosedEnvironmentError("This environment is closed. Make a new one.")
@@ -108,13 +115,13 @@ class VoltageControlVectorEnv(VectorEnv):
         self._restart(episodes, seeds)
         return self._observations(), self._present_infos(episodes)
 
-    def step(self, actions: Floats32) -> tuple[Floats32, Floats, Mask, Mask, dict[str, Any]]:
+    def step(self, actions: Floats32) -> tuple[Any, Floats, Mask, Mask, dict[str, Any]]:
         mode = self.metadata["autoreset_mode"]
         if not self._started.all() or (mode == AutoresetMode.DISABLED and self._ended.any()):
             raise gym.error.ResetNeeded("An episode is not running. Call reset() before step().")
-        shape = (self.num_envs, len(self.agent_names), 2)
+        shape = self.action_space.shape
         checked, running = spaces.checked_actions(actions, shape, self.agent_names), ~self._ended
-        observations = np.empty((*shape[:2], len(self.features)), dtype=np.float32)
+        rows = np.empty((*shape[:2], len(self.features)), dtype=np.float32)
         reward, columns = np.empty(self.num_envs), np.empty((len(self._info_names), self.num_envs))
         terminated, truncated = np.empty(self.num_envs, dtype=bool), np.empty(self.num_envs, dtype=bool)
         infos = _infos(self._info_names, columns, np.ones(self.num_envs, dtype=bool))
@@ -122,20 +129,21 @@ class VoltageControlVectorEnv(VectorEnv):
         def advance(simulation: Simulation, share: slice) -> None:
             if np.count_nonzero(running[share]):
                 simulation.step(checked[share], running[share])
-            observations[share], columns[:, share] = simulation.observer.rows, simulation.summary.T
+            rows[share], columns[:, share] = simulation.observer.rows, simulation.summary.T
             reward[share], terminated[share] = simulation.reward, simulation.failed
             truncated[share] = (simulation.steps >= self._step_limit) > simulation.failed
 
         if np.count_nonzero(self._ended):
             self._restart(self._ended)
         self._each(advance)
+        observations = self._with_graph(rows)
         infos |= _failures(terminated)
         self._final_agent_rewards = None
         self._ended = ended = terminated | truncated
         if mode == AutoresetMode.SAME_STEP and ended.any():
             final = np.full(self.num_envs, None, dtype=object)
             for episode in np.flatnonzero(ended):
-                final[episode] = observations[episode]
+                final[episode] = _of_episode(observations, episode)
             last: dict[str, Any] = {"final_obs": final, "_final_obs": ended.copy()}
             last |= {"final_info": self._present_infos(ended), "_final_info": ended.copy()}
             self._final_agent_rewards = self.agent_rewards()
@@ -204,8 +212,15 @@ class VoltageControlVectorEnv(VectorEnv):
             [partial(work, *pair) for pair in zip(self.simulations, self._shares, strict=True)]
         )
 
-    def _observations(self) -> Floats32:
-        return np.concatenate([simulation.observer.rows for simulation in self.simulations])
+    def _observations(self) -> Any:
+        return self._with_graph(np.concatenate([simulation.observer.rows for simulation in self.simulations]))
+
+    def _with_graph(self, rows: Floats32) -> Any:
+        graph = self.simulations[0].graph
+        if graph is None:
+            return rows
+        edges = [one.graph.edges(one.steps) for one in self.simulations if one.graph]
+        return graph.around(rows, edges[0] if len(edges) == 1 else np.concatenate(edges))
 
     def _present_infos(self, episodes: Mask) -> dict[str, Any]:
         columns = np.concatenate([simulation.summary for simulation in self.simulations]).T.copy()
@@ -219,6 +234,12 @@ def _infos(names: Sequence[str], columns: Floats, episodes: Mask) -> dict[str, A
     for name, column in zip(names, columns, strict=True):
         infos[name], infos[f"_{name}"] = column, episodes.copy()
     return infos
+
+
+def _of_episode(observations: Any, episode: int) -> Any:
+    if isinstance(observations, dict):
+        return {key: values[episode] for key, values in observations.items()}
+    return observations[episode]
 
 
 def _failures(failed: Mask) -> dict[str, Any]:

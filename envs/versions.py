@@ -2,9 +2,10 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from feedergym.envs import version_1
+from feedergym.envs.devices import radio
 from feedergym.envs.devices.protocol import Device
 from feedergym.envs.devices.pv import PV
 from feedergym.envs.errors import InputError
@@ -55,6 +56,19 @@ class Version:
     def info(self) -> tuple[str, ...]:
         """The numbers in ``info``, and the columns of `Simulation.summary`."""
         return info_names(self.added_terms, self.added_info)
+
+    def with_messages(self, size: int | None) -> "Version":
+        """This version, with so many numbers that agents write."""
+        if not size:
+            return self
+        return replace(
+            self,
+            devices=(*self.devices, radio.Radio),
+            added_features={**self.added_features, **radio.features(size)},
+            added_terms=(*self.added_terms, *radio.TERMS),
+            added_info={**self.added_info, **radio.INFO},
+            failed_info={**self.failed_info, **dict.fromkeys(radio.INFO, 0)},
+        )
 
 
 V0 = Version(OBSERVATION_VERSION)

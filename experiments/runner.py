@@ -105,9 +105,7 @@ def run_batch(
         recorders = [Recorder(simulation, traced_agents, e) for e in range(len(seeds))]
         for _ in range(world.scenario.steps):
             actions = policy(simulation.observer.rows.copy())
-            simulation.step(
-                checked_actions(actions, (len(seeds), len(env.agent_names), 2), env.agent_names), running
-            )
+            simulation.step(checked_actions(actions, env.action_space.shape, env.agent_names), running)
             for e in np.flatnonzero(running):
                 recorders[e].note()
             running = running & ~simulation.failed

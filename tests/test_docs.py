@@ -31,7 +31,7 @@ def test_snippets_and_examples_run(code, name, tmp_path, request):
     if re.search(r"""["'](ieee\d+|ckt\d+|eulv)""", code) and name.endswith(".md"):
         request.getfixturevalue("public_data")
     trains = "stable_baselines3" in code
-    if trains:
+    if trains or "import torch" in code:
         request.getfixturevalue("training_extra")
     (tmp_path / "program.py").write_text(code, encoding="utf-8")
     command = [sys.executable, "program.py", *["20000"] * trains]

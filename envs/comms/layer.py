@@ -31,12 +31,32 @@ def episode_bytes(plan: Plan) -> int:
     return 8 * (int(links.report_slot[-1]) * REPORT_FIELDS + int(links.extreme_slot[-1]) * EXTREMES)
 
 
+def forget(buffers: Buffers, episodes: Mask) -> None:
+    """Empty these episodes' links."""
+    block, lane = np.divmod(np.flatnonzero(episodes), buffers.sent.shape[-1])
+    for reports in buffers.sent, buffers.report_queue, buffers.received:
+        reports[block, ..., lane] = np.nan
+    buffers.extreme_queue[block, ..., lane] = buffers.extremes[block, ..., lane] = UNKNOWN
+    buffers.heard_step[block, :, lane] = NEVER
+
+
 class Layer:
-    """Sensors, meters and messages. True voltages enter here, and go only as far as they are delivered."""
+    """Sensors, meters and messages. True voltages enter here, and go only as far as they are delivered.
+
+    Args:
+        whole_reports: Whether links carry even what their receivers have no use for.
+    """
 
     mail = renamed("buffers")
 
-    def __init__(self, plan: Plan, batch: int, nodes: int, allowance_pu: Floats | None = None) -> None:
+    def __init__(
+        self,
+        plan: Plan,
+        batch: int,
+        nodes: int,
+        allowance_pu: Floats | None = None,
+        whole_reports: bool = False,
+    ) -> None:
         self.plan, self.lanes = plan, episode_blocks.lanes_for(batch)
         stations = len(plan.stations)
         self.buffers = Buffers.of(plan.link_arrays, stations, batch)
@@ -49,7 +69,10 @@ class Layer:
             allowance_pu=np.zeros((0, 0, 2)) if allowance_pu is None else allowance_pu,
         )
         scratch = Scratch.of(stations, len(plan.links), len(plan.watched.feed_link), len(self.lanes))
-        tables = self.lanes, plan.link_arrays, plan.routes, plan.timing, plan.watched
+        links = plan.link_arrays
+        if whole_reports:
+            links = links._replace(first_field=np.zeros_like(links.first_field))
+        tables = self.lanes, links, plan.routes, plan.timing, plan.watched
         parts = *tables, self.buffers, scratch, self.readings
         longest = max(plan.routes.reach_steps.max(), plan.timing.fast_steps, plan.timing.slow_steps)
         self._start, self._step = Bound(_advance, *parts, int(longest)), Bound(_advance, *parts, 0)
@@ -57,13 +80,9 @@ class Layer:
     def reset(self, keys: Ints, voltage_pu: Floats, episodes: Mask) -> None:
         """Start episodes as if these voltages had stood, with idle inverters, for as long as news travels."""
         plan, buffers, rows = self.plan, self.buffers, np.flatnonzero(episodes)
-        block, lane = np.divmod(rows, len(self.lanes))
         buffers.key[rows] = keys
         self.readings.metered_step[rows] = 0
-        for reports in buffers.sent, buffers.report_queue, buffers.received:
-            reports[block, ..., lane] = np.nan
-        buffers.extreme_queue[block, ..., lane] = buffers.extremes[block, ..., lane] = UNKNOWN
-        buffers.heard_step[block, :, lane] = NEVER
+        forget(buffers, episodes)
         idle, steps = np.zeros((len(episodes), plan.stations.agents, 2)), np.zeros(len(episodes), np.int64)
         self._start(idle, voltage_pu, steps, episodes)
         buffers.delivered[rows] = 0

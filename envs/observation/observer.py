@@ -42,15 +42,19 @@ One that gives no axis for the batch is a constant, and is called only once.
 """
 
 
+def fleet_rise(world: World) -> Floats:
+    """(nodes, 2) Each node's rise in half-bands when all PV delivers its rating in kW, and in kvar."""
+    inverters, limits, change = world.inverters, world.scenario.limits, world.sensitivity.voltage_change
+    solar, idle = inverters.rating_kva * inverters.are("pv"), np.zeros(len(inverters))
+    rise = np.column_stack([change(inverters.ports, solar, idle), change(inverters.ports, idle, solar)])
+    return rise / ((limits.v_max_pu - limits.v_min_pu) / 2)
+
+
 def blank_rows(world: World) -> tuple[Floats32, Floats]:
     """(agents, features) Rows with only the features that never change; and each node's (nodes, 2) rise."""
     plan, inverters, limits = world.plan, world.inverters, world.scenario.limits
     half_band = (limits.v_max_pu - limits.v_min_pu) / 2
-    agents, rating, idle = len(inverters), inverters.rating_kva, np.zeros(len(inverters))
-    change = world.sensitivity.voltage_change
-    solar = rating * inverters.are("pv")
-    rise = np.column_stack([change(inverters.ports, solar, idle), change(inverters.ports, idle, solar)])
-    rise /= half_band
+    agents, rating, rise = len(inverters), inverters.rating_kva, fleet_rise(world)
     terminals = plan.stations.nodes[:agents]
     measured = (terminals >= 0)[:, :, None]
 

@@ -128,9 +128,10 @@ class RewardWeights(Settings):
     reactive: float | None = Field(default=None, ge=0)
     operations: float | None = Field(default=None, ge=0)
     wear: float | None = Field(default=None, ge=0)
+    messages: float | None = Field(default=None, ge=0)
 
 
-V1_WEIGHTS = {"loading": 1.0, "reactive": 0.02, "operations": 0.05, "wear": 0.1}
+V1_WEIGHTS = {"loading": 1.0, "reactive": 0.02, "operations": 0.05, "wear": 0.1, "messages": 0.0}
 _V1_SECTIONS: dict[str, type[Settings] | None] = {
     "inverters": InverterStandard, "ratings": RatingSettings, "forecast": ForecastSettings,
     "storage": None, "switching": None,
@@ -165,6 +166,10 @@ class Scenario(Settings):
     forecast: ForecastSettings | None = None
     storage: Storage | None = None
     switching: SwitchingSettings | None = None
+    message_size: int | None = Field(default=None, ge=0, le=64)
+    """How many further numbers of an action an agent says to the others."""
+    message_bits: int | None = Field(default=None, ge=1, le=32)
+    """The bits that a link has for each of them."""
 
     @model_validator(mode="after")
     def _fit_version(self) -> Self:
@@ -177,6 +182,7 @@ class Scenario(Settings):
                     object.__setattr__(self, name, section())
             return self
         stated = [f"[{name}]" for name in _V1_SECTIONS if getattr(self, name) is not None]
+        stated += [name for name in ("message_size", "message_bits") if getattr(self, name)]
         if stated := stated + [f"reward.{name}" for name in V1_WEIGHTS if name not in weights]:
             raise ValueError(
                 f"{stated[0]} is a setting of feedergym/VoltageControl-v1. Use that id, or "
