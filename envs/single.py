@@ -69,7 +69,7 @@ class VoltageControlEnv(gym.Env[Any, Floats32]):
         rows = spaces.observation_box(len(self.agent_names), features=self.features)
         self.observation_space = observation_space(rows, self.simulation.graph)
         self.edge_features = self.simulation.graph.features if self.simulation.graph else ()
-        self.action_space: Box = spaces.action_box(
+        self.action_space: Box[np.float32] = spaces.action_box(
             len(self.agent_names), message_size=self.scenario.message_size
         )
         self.state_space = spaces.state_box(self.world, self.simulation.state().shape[1])

@@ -142,7 +142,7 @@ class VoltageControlVectorEnv(VectorEnv):
         self._ended = ended = terminated | truncated
         if mode == AutoresetMode.SAME_STEP and ended.any():
             final = np.full(self.num_envs, None, dtype=object)
-            for episode in np.flatnonzero(ended):
+            for episode in np.flatnonzero(ended).tolist():
                 final[episode] = _of_episode(observations, episode)
             last: dict[str, Any] = {"final_obs": final, "_final_obs": ended.copy()}
             last |= {"final_info": self._present_infos(ended), "_final_info": ended.copy()}

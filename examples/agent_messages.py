@@ -8,20 +8,19 @@ import feedergym.envs  # noqa: F401
 GAIN = 0.02
 """Small against the links' delays, which would otherwise weigh some agents above others."""
 
-env = gym.make(
-    "feedergym/VoltageControl-v1", scenario="suburb", message_size=2, observation="graph", engine="batched"
-)
+still = {"sun": {"source": "constant"}, "demand": {"source": "constant"}}
+env = gym.make("feedergym/VoltageControl-v1", scenario="suburb", message_size=2, observation="graph", **still)
 row = {feature.name: column for column, feature in enumerate(env.unwrapped.features)}
 edge = {feature.name: column for column, feature in enumerate(env.unwrapped.edge_features)}
 observation, _ = env.reset(seed=0)
 agents = len(observation["agents"])
 receiver = observation["edge_index"][1]
 
-start = observation["agents"][:, row["voltage"]] / 4  # A message holds numbers from -1 to 1.
+start = observation["agents"][:, row["voltage"]] / 20  # A message holds numbers from -1 to 1.
 average, action = start.copy(), np.zeros(env.action_space.shape)
 for _ in range(600):
     action[:, 2] = average
-    action[:, 3] = said = observation["agents"][:, row["local_max"]] / 4
+    action[:, 3] = said = observation["agents"][:, row["local_max"]] / 20
     observation, *_ = env.step(action)
 
     # Each agent moves towards what each of its links last delivered. Links are two-way, so the sum is kept.
@@ -32,7 +31,7 @@ for _ in range(600):
 highest = observation["agents"][:, row["message_max_1"]]
 env.close()
 
-print(f"Voltages from {start.min():.3f} to {start.max():.3f} have the mean {start.mean():.3f}.")
-print(f"The agents make it {average.min():.3f} to {average.max():.3f}.")
-print(f"The highest that any agent watches is {said.max():.3f}.")
-print(f"They make it {highest.min():.3f} to {highest.max():.3f}.")
+print(f"Voltages from {start.min():.4f} to {start.max():.4f} have the mean {start.mean():.4f}.")
+print(f"The agents make it {average.min():.4f} to {average.max():.4f}.")
+print(f"The highest that any agent watches is {said.max():.4f}.")
+print(f"They make it {highest.min():.4f} to {highest.max():.4f}.")

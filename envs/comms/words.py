@@ -47,10 +47,8 @@ class Words:
             plan.timing,
             Scratch.of(stations, count, 0, len(self._lanes)),
         )
-        self._carriers = [
-            Bound(_carry, *shared, bits or 0, np.zeros(links.agents), *own)
-            for own in zip(self._buffers, self.mean, self.highest, self.delivered, strict=True)
-        ]
+        heard = np.zeros(links.agents)
+        self._carriers = [Bound(_carry, *shared, bits or 0, heard, buffers) for buffers in self._buffers]
 
     def reset(self, episodes: Mask) -> None:
         """Start these episodes with nothing said."""
@@ -64,8 +62,8 @@ class Words:
         Args:
             written, told: (size, batch, agents) What each agent means to say, and what it sends.
         """
-        for carry, own, sent in zip(self._carriers, written, told, strict=True):
-            carry(own, sent, steps, episodes)
+        for k, carry in enumerate(self._carriers):
+            carry(self.mean[k], self.highest[k], self.delivered[k], written[k], told[k], steps, episodes)
 
 
 @inlined

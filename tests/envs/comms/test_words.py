@@ -150,6 +150,6 @@ def test_bad_input_is_named(make):
 
 def test_user_code_finds_the_average_and_the_maximum():
     found = runpy.run_path(str(Path(__file__).parents[3] / "examples/agent_messages.py"))
-    start = found["start"]
+    start = found["start"].astype(float)
     assert found["average"] == pytest.approx(start.mean(), abs=0.03 * np.ptp(start))
-    assert found["highest"] == pytest.approx(found["said"].max(), abs=0.02)
+    assert found["highest"] == pytest.approx(found["said"].max(), abs=1e-5)
