@@ -11,6 +11,7 @@ import numpy as np
 
 from feedergym.controllers.adaptive import Adaptive
 from feedergym.controllers.ieee1547 import VoltVar, VoltVarWatt
+from feedergym.controllers.local import Local, PowerFactor
 from feedergym.controllers.memory import Memory, Remembering, attribute_of
 from feedergym.controllers.paper import AsPrinted, Coordinated, QControl
 from feedergym.controllers.view import Setting, View
@@ -37,6 +38,8 @@ LAWS: dict[str, tuple[type[Any], str]] = {
     "as-printed": (AsPrinted, "the paper's two laws to the letter"),
     "volt-var": (VoltVar, "IEEE 1547-2018's default volt-var curve, on each inverter's own voltage"),
     "volt-var-watt": (VoltVarWatt, "IEEE 1547-2018's default volt-var and volt-watt curves"),
+    "power-factor": (PowerFactor, "a fixed absorbing power factor, set for each site from its X/R ratio"),
+    "local": (Local, "incremental volt-var and volt-watt on each inverter's own voltage, with no message"),
 }
 """Each law, a dataclass of settings from a `View` to utilisation and curtailment, and its description.
 
