@@ -37,8 +37,9 @@ def test_each_sites_power_factor_cancels_its_share_of_the_rise():
 @pytest.mark.parametrize("limit", [1.05, 1.035])
 def test_local_settles_at_the_scenarios_own_limit_and_curtails_last(env_id, limit):
     margins = {"margin_pu": 0.002, "p_margin_share": 0, "q_margin_share": 0}
-    view = settle("local", env_id, {"limits": {"v_max_pu": limit}}, **margins)
-    assert view.voltage.max() == pytest.approx(limit - 0.002, abs=5e-4)
+    farm = {"sites": [{"bus": "t10", "peak_kw": 5000}]}
+    view = settle("local", env_id, {"limits": {"v_max_pu": limit}, "solar": farm}, **margins)
+    assert view.voltage.max() == pytest.approx(limit - 0.002, abs=1e-4)
     assert (view.reactive_utilisation[view.curtailment > 0.01] < -0.99).all()
 
 
