@@ -97,12 +97,14 @@ class Credit:
             wanted: Those that the agents asked for, before clipping.
             otherwise: Those that each is compared with, which must not depend on its choice.
         """
-        fleet = simulation.fleet
+        fleet, pv = simulation.fleet, simulation.devices[PV.kind]
+        reactive_first = isinstance(pv, StandardPV) and bool(pv.response.reactive_first)
         credit = np.zeros_like(fleet.p_kw)
         choices = np.stack([otherwise, wanted], axis=2).astype(float)
         _credit(
             self._costs, simulation.voltage_pu, fleet.available_kw, fleet.p_kw, fleet.q_kvar,
-            np.ascontiguousarray(before, dtype=float), choices, _ceilings_pu(simulation, choices), credit,
+            np.ascontiguousarray(before, dtype=float), choices, _ceilings_pu(simulation, choices),
+            reactive_first, credit,
         )  # fmt: skip
         return np.where(fleet.stuck, 0.0, credit * self._weight)
 
@@ -142,6 +144,7 @@ def _credit(
     before: Floats,
     choices: Floats,
     ceilings_pu: Floats,
+    reactive_first: bool,
     credit: Floats,
 ) -> None:
     agents, nodes, dv_dp, dv_dq = p_kw.shape[1], costs.nodes, costs.dv_dp, costs.dv_dq
@@ -153,12 +156,17 @@ def _credit(
                 utilisation, curtailment = choices[e, a, choice, 0], choices[e, a, choice, 1]
                 available = available_kw[e, a] / costs.rating_kva[a]
                 power = available * (1 - curtailment)
-                limit = min(math.sqrt(max(1 - power * power, 0.0)), ceilings_pu[choice, e, a])
-                dp[a] = power - p_kw[e, a] / costs.rating_kva[a]
+                limit, displaced = ceilings_pu[choice, e, a], 0.0
+                if reactive_first:
+                    displaced = max(power - math.sqrt(max(1 - (utilisation * limit) ** 2, 0.0)), 0.0)
+                else:
+                    limit = min(math.sqrt(max(1 - power * power, 0.0)), limit)
+                dp[a] = power - displaced - p_kw[e, a] / costs.rating_kva[a]
                 dq[a] = utilisation * limit - q_kvar[e, a] / costs.rating_kva[a]
                 beyond = max(abs(utilisation) - 1, 0.0) ** 2 + max(abs(curtailment - 0.5) - 0.5, 0.0) ** 2
                 moved = (utilisation - before[e, a, 0]) ** 2 + (curtailment - before[e, a, 1]) ** 2
                 own = costs.curtailment * available * curtailment + costs.reactive * utilisation**2
+                own += costs.curtailment * displaced
                 credit[e, a] += sign * (
                     costs.share[a] * (own + costs.overshoot * beyond) + costs.effort * moved
                 )

@@ -108,3 +108,25 @@ def test_credit_is_the_difference_that_an_agent_makes_to_the_teams_reward():
     found *= world.inverters.rating_kva.sum() / world.inverters.peak_kw.sum()  # and by their oversizing.
     assert found[0, 2] == pytest.approx(rewards[0] - rewards[1], rel=0.25)
     assert np.abs(np.delete(found[0], 2)).max() < 1e-9
+
+
+@pytest.mark.parametrize("rating_kva", [1500, 3000])
+def test_credit_knows_the_standards_reactive_capability(rating_kva):
+    """The circle would leave the smaller inverter no reactive power, and the larger twice as much."""
+    scenario = load_scenario(
+        "suburb",
+        environment_version=1,
+        step_s=60.0,
+        sun={"source": "constant"},
+        solar={"sites": [{"bus": "t10", "peak_kw": 1500, "rating_kva": rating_kva}]},
+        limits={"v_max_pu": 1.0},
+        inverters={"trips": False},
+        reward=dict.fromkeys(("losses", "effort", "reactive", "loading", "operations"), 0),
+    )
+    env = VoltageControlVectorEnv(2, build_world(scenario))
+    env.reset(seed=[1, 1])
+    otherwise, wanted = np.zeros((2, 1, 2)), np.array([[[-0.3, 0.0]], [[0.0, 0.0]]])
+    rewards = env.step(wanted)[1]
+    credit = Credit(env.world, 1e-4, caution=1, reactive=0, overshoot=0, levelling=0)
+    found = credit(env.simulations[0], otherwise, wanted, otherwise)[0, 0] * rating_kva / 1500
+    assert rewards[0] - rewards[1] > 0.1 and found == pytest.approx(rewards[0] - rewards[1], rel=0.15)
