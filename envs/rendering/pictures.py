@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.cm import ScalarMappable
 
-BATTERY, OVERLOAD = "#0f766e", "#e600c8"
+BATTERY, OVERLOAD, UNENFORCED = "#0f766e", "#e600c8", "#8b5cf6"
 _BEYOND_PU = 0.02
 _OTHER_AGENTS = {"battery": ("s", BATTERY), "regulator": ("D", "black"), "capacitor": ("o", "#0050a0")}
 """Their markers, which are hollow so that an inverter or a leader at the same bus shows through."""
@@ -32,7 +32,7 @@ def draw_map(
     The axes' coordinates are the buses' own, in km.
 
     Args:
-        loading: (branches,) On version 1, marks those that are beyond an enforced rating.
+        loading: (branches,) On version 1, marks those that are beyond their rating.
 
     Returns:
         The lines, for a colour bar.
@@ -153,15 +153,19 @@ def _draw_equipment(axes: "Axes", world: World, loading: Floats | None, detail: 
                 xy[sites, 0], xy[sites, 1], s=size, marker=marker, facecolors="none", edgecolors=colour,
                 linewidths=min(size / 40, 1.3), zorder=7, label=kind,
             )  # fmt: skip
-    ends: Any = xy[overloaded(world, loading)]
-    if len(ends):
-        width = 3 + 5 * detail
-        axes.add_collection(
-            LineCollection(ends, colors=OVERLOAD, linewidths=width, capstyle="round", zorder=2.5)
-        )
-        # A transformer or a switch has no length, and needs a dot.
-        x, y = ends[:, 1].T
-        axes.scatter(x, y, s=(1.8 * width) ** 2, c=OVERLOAD, lw=0, zorder=2.5, label="overloaded")
+    width = 3 + 5 * detail
+    for enforced, colour, label in (
+        (False, UNENFORCED, "over a default rating"),
+        (True, OVERLOAD, "overloaded"),
+    ):
+        ends: Any = xy[overloaded(world, loading, enforced)]
+        if len(ends):
+            axes.add_collection(
+                LineCollection(ends, colors=colour, linewidths=width, capstyle="round", zorder=2.5)
+            )
+            # A transformer or a switch has no length, and needs a dot.
+            x, y = ends[:, 1].T
+            axes.scatter(x, y, s=(1.8 * width) ** 2, c=colour, lw=0, zorder=2.5, label=label)
 
 
 def _voltage_colours(world: World) -> dict[str, Any]:

@@ -30,11 +30,11 @@ def agent_buses(world: World, kind: str) -> Ints:
     return buses if kind == "pv" else _on_map(world, buses)
 
 
-def overloaded(world: World, loading: Floats | None) -> Ints:
-    """(branches, 2) The buses at the ends of those whose enforced rating this loading exceeds."""
+def overloaded(world: World, loading: Floats | None, enforced: bool = True) -> Ints:
+    """(branches, 2) The buses at the ends of those above an enforced rating, or else above a default one."""
     if loading is None or world.equipment is None:
         return np.zeros((0, 2), np.int64)
-    return _on_map(world, world.equipment.buses[world.equipment.enforced & (loading > 1)])
+    return _on_map(world, world.equipment.buses[(world.equipment.enforced == enforced) & (loading > 1)])
 
 
 def _on_map(world: World, buses: Ints) -> Ints:

@@ -57,7 +57,9 @@ def inspect(
         say('--penetration has no effect on these agents. To place PV, set solar.placement = "random".')
 
     buses, nodes = world.network.buses, world.network.nodes
-    text = commented_toml(chosen, buses.names[world.inverters.ports.bus[world.inverters.of_kind("pv")][-1]])
+    bus = buses.names[world.inverters.ports.bus[world.inverters.of_kind("pv")][-1]]
+    branches = world.equipment.ratings.elements if world.equipment else ()
+    text = commented_toml(chosen, bus, next((b for b in branches if b.startswith("Line.")), "Line.name"))
     rows = zip(nodes.names, world.base_voltage_pu.tolist(), world.monitored.astype(int).tolist(), strict=True)
     with progress_bar("Drawing"), plots.house_style():
         picture = plots.image(summary.overview(world, *points, plots.label(chosen.name, 80)))

@@ -25,7 +25,8 @@ episode's first quarter, which is the same moment for every controller.
 
 Version 1 adds ``start_clock_s``, the time of day at the reset; ``position``, (rows, traced devices), of the
 regulators and banks named in ``devices``; the batteries' total ``capacity_kwh`` and net ``charging_kw``;
-and the ``peak_loading`` of each of the ``branches``. Positions and charging are at the run's last step.
+the ``peak_loading`` of each of the ``branches``; and, if some have only a default rating, the worst
+``unenforced_loading`` among those. Positions and charging are at the run's last step.
 """
 
 _REDUCTIONS = {
@@ -59,7 +60,7 @@ class Recorder:
         self._rows = [self._buffer[:0]]
         self._setpoints = np.zeros((-(-scenario.steps // self._stride), len(self._traced), 2), np.float32)
         self._positions = np.zeros((len(self._setpoints), len(self._devices)), np.int32)
-        self._charging_kw = np.zeros(len(self._setpoints))
+        self._charging_kw, self._unenforced = np.zeros((2, len(self._setpoints)))
         self._available_kw, self._delivered_kw = np.zeros((2, agents))
         self._snapshot_pu, self._snapshot_step = simulation.voltage_pu[episode].astype(np.float32), 0
         self._first_quarter, self._sunniest_kw = scenario.steps // 4, 0.0
@@ -108,6 +109,9 @@ class Recorder:
         utility.note()
         self._positions[row] = devices["switching"].position[e, self._devices]
         self._charging_kw[row] = 0.0 - self._simulation.fleet.p_kw[e, devices["battery"].agents].sum()
+        if len(utility.unenforced):
+            worst = devices["loading"].branches[e, utility.unenforced].max()
+            self._unenforced[row] = max(self._unenforced[row], worst)
 
     def _equipment(self, utility: UtilityTally, rows: int) -> Trajectory:
         simulation = self._simulation
@@ -119,7 +123,7 @@ class Recorder:
             "charging_kw": self._charging_kw[:rows],
             "branches": np.array(simulation.engine.ratings.elements, dtype=str),
             "peak_loading": utility.peak_loading.astype(np.float32),
-        }
+        } | ({"unenforced_loading": self._unenforced[:rows]} if len(utility.unenforced) else {})
 
     def _flush(self) -> None:
         steps, self._filled = self._buffer[: self._filled], 0

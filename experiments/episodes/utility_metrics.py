@@ -11,6 +11,9 @@ from feedergym.experiments.episodes.power_quality import TenMinuteMeans, three_p
 UTILITY_METRICS = {
     "max_loading": Metric("rating", "Highest current over rating of any branch whose rating is enforced"),
     "time_overloaded_s": Metric("s", "Time with any such branch above its rating"),
+    "max_unenforced_loading": Metric(
+        "rating", "Highest loading of any branch that has only OpenDSS's default rating, which costs nothing"
+    ),
     "trips": Metric("count", "Times that an inverter tripped"),
     "regulator_operations": Metric("count", "Tap steps of all regulators"),
     "capacitor_operations": Metric("count", "Switchings of all capacitor banks"),
@@ -35,6 +38,7 @@ class UtilityTally:
 
     Attributes:
         peak_loading: (branches,) The highest loading of each so far, enforced or not.
+        unenforced: The branches that have only a default rating.
     """
 
     def __init__(self, simulation: Simulation, episode: int) -> None:
@@ -46,7 +50,9 @@ class UtilityTally:
             min(round(_UNBALANCE_PERIOD_S / scenario.step_s), scenario.steps // _FEWEST_SAMPLES), 1
         )
         self._operations = np.zeros(len(simulation.engine.switchgear), np.int64)
-        self.peak_loading = np.zeros(simulation.devices["loading"].branches.shape[1])
+        assert world.equipment is not None
+        self.unenforced = np.flatnonzero(~world.equipment.enforced)
+        self.peak_loading = np.zeros(len(world.equipment.enforced))
         self._steps = self._overloaded = self._trips = 0
         self._max_loading = self._battery_kw = 0.0
         self._unbalance: float | None = None
@@ -73,9 +79,11 @@ class UtilityTally:
         each: Counter[str] = Counter()
         for name, count in zip(gear.names, self._operations.tolist(), strict=True):
             each[OPERATIONS_OF + name] += count  # A transformer may have a control on several windings.
+        unenforced = self.peak_loading[self.unenforced]
         return {
             "max_loading": self._max_loading if self._steps else None,
             "time_overloaded_s": self._overloaded * step_s,
+            "max_unenforced_loading": float(unenforced.max()) if self._steps and len(unenforced) else None,
             "trips": self._trips,
             "regulator_operations": int(self._operations[: gear.regulators].sum()),
             "capacitor_operations": int(self._operations[gear.regulators :].sum()),

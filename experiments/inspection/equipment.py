@@ -31,12 +31,13 @@ def ratings(world: World) -> list[str]:
     names, rating_a = np.array(equipment.ratings.elements, dtype=str), equipment.ratings.rating_a
     is_line, lines = np.char.startswith(np.char.lower(names), "line."), []
     for title, chosen in ("Enforced", equipment.enforced), ("Not enforced", ~equipment.enforced):
-        kinds = counted((chosen & is_line).sum(), "line"), counted((chosen & ~is_line).sum(), "transformer")
-        lines.append(f"{title}: {' and '.join(kinds) if chosen.any() else 'none'}.")
+        counts = {"line": (chosen & is_line).sum(), "transformer": (chosen & ~is_line).sum()}
+        kinds = " and ".join(counted(count, noun) for noun, count in counts.items() if count)
+        lines.append(f"{title}: {kinds or 'none'}.")
     if len(free := np.flatnonzero(~equipment.enforced)):
         lines.append(
             f"Overloading these costs nothing: {some(f'{names[k]} ({rating_a[k]:.4g} A)' for k in free)}. "
-            "[ratings] in the scenario file decides which are enforced."
+            "Their ratings are only OpenDSS's defaults."
         )
     return lines
 
@@ -56,6 +57,20 @@ def loading(world: World, point: Point) -> list[str]:
                 f"Ratings that are {which}: {verdict if len(over) else 'the worst loading is at'} {listed}."
             )
     return lines
+
+
+def base_overload(world: World, base: Point) -> list[str]:
+    """What to do if an enforced rating is exceeded without PV."""
+    if (
+        world.equipment is None
+        or base.loading is None
+        or not (base.loading[world.equipment.enforced] > 1).any()
+    ):
+        return []
+    return [
+        "The reward and the metrics count overloads that load alone causes. To clear them, lower "
+        "demand.scale, or correct the rating: in ratings.ampacities for a line, or in feeder.commands."
+    ]
 
 
 def switchgear(world: World, base: Point, sunny: Point | None) -> list[str]:

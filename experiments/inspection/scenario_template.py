@@ -21,11 +21,11 @@ _SERIES_KEYS = set(SeriesSettings.model_fields) - {"source"}
 _OPTIONAL = {"storage": Storage, "switching": SwitchingSettings}
 
 
-def commented_toml(scenario: Scenario, bus: str = "bus1") -> str:
+def commented_toml(scenario: Scenario, bus: str = "bus1", line: str = "Line.line1") -> str:
     """A file that states every setting, says what it means, and shows how to write those that are unset.
 
     Args:
-        bus: A bus of the feeder, for the examples.
+        bus, line: A bus and a line of the feeder, for the examples.
     """
     examples = {
         "environment_version": "environment_version = 1",
@@ -38,6 +38,7 @@ def commented_toml(scenario: Scenario, bus: str = "bus1") -> str:
         "communication.clusters": "clusters = 4",
         "communication.outages": "outages = [{ start_s = 60, stop_s = 120, partition = true }]",
         "sensing.sensor_buses": f"sensor_buses = [{_value(bus)}]",
+        "ratings.ampacities": f"ampacities = {_value({line: 600})}",
         "storage.sites": f"sites = [{{ bus = {_value(bus)}, power_kw = 250, capacity_kwh = 500 }}]",
         "storage.count": "count = 1",
         "faults": 'faults = [{ kind = "stuck", start_s = 60 }]',

@@ -33,7 +33,9 @@ def findings(world: World, base: Point, sunny: Point | None) -> dict[str, list[s
         "Ratings": equipment.ratings(world),
         "Regulators and capacitor banks": equipment.switchgear(world, base, sunny),
         "Gains of `coordinated`": _gains(world),
-        "Without PV": _base_case(world) + equipment.loading(world, base),
+        "Without PV": _base_case(world)
+        + equipment.loading(world, base)
+        + equipment.base_overload(world, base),
         "With PV at its peak and no inverter control": _full_sun(world, sunny),
         "Notes": [note for note in world.notes if note not in world.profiles.notes],
         "Warnings": list(world.profiles.notes),

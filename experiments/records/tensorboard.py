@@ -16,7 +16,7 @@ from feedergym.experiments.episodes.trajectory import Trajectory
 _POINTS = 100
 _SCALARS = (
     "v_min_pu", "v_max_pu", "violation_pu", "available_kw", "curtailed_kw", "reactive_kvar", "reward",
-    "max_loading", "cost", "battery_kw", "stored_kwh",
+    "max_loading", "unenforced_loading", "cost", "battery_kw", "stored_kwh",
 )  # fmt: skip
 
 

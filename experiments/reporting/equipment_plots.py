@@ -9,11 +9,12 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from feedergym.envs.arrays import Floats
-from feedergym.envs.rendering.pictures import BATTERY, OVERLOAD
+from feedergym.envs.rendering.pictures import BATTERY, OVERLOAD, UNENFORCED
 from feedergym.envs.scenarios.world import World
 from feedergym.experiments.episodes.trajectory import Trajectory
 
 _MOST_NAMED = 12
+_LOADINGS = "max_loading", "unenforced_loading"
 
 
 class Strip(NamedTuple):
@@ -29,8 +30,7 @@ def strips(trajectories: Sequence[Trajectory]) -> list[Strip]:
     first = trajectories[0]
     if "max_loading" not in first:
         return []
-    worst = max(course["max_loading"].max(initial=1) for course in trajectories)
-    found = [Strip(_draw_loading, "loading (%)", (0, 110 * worst))]
+    found = [Strip(_draw_loading, "loading (%)", (0, max(map(_loading_top, trajectories))))]
     if len(first["devices"]):
         positions = np.concatenate([course["position"] for course in trajectories])
         found.append(
@@ -46,14 +46,13 @@ def draw_panels(panels: Any, world: World, time: Floats, trajectory: Trajectory)
     assert world.equipment is not None
     loading, positions = panels[0]
     _draw_loading(loading, time, trajectory)
-    loading.set(ylabel="loading (%)", ylim=(0, 110 * trajectory["max_loading"].max(initial=1)))
+    loading.set(ylabel="loading (%)", ylim=(0, _loading_top(trajectory)))
     if world.equipment.enforced.any():
         worst = np.where(world.equipment.enforced, trajectory["peak_loading"], -1).argmax()
-        loading.set_title(
-            f"worst branch at each time; highest at {trajectory['branches'][worst]:.30}", size="medium"
-        )
+        loading.lines[-1].set_label(f"worst loading; peak at {trajectory['branches'][worst]:.22}")
     else:
-        loading.set_title("no rating is enforced", size="medium")
+        loading.lines[-1].remove()
+    legend_above(loading, fontsize="small")
 
     names, devices = trajectory["devices"], len(world.equipment.switchgear)
     _draw_positions(positions, time, trajectory)
@@ -68,13 +67,15 @@ def draw_panels(panels: Any, world: World, time: Floats, trajectory: Trajectory)
     else:
         positions.set_title(f"{len(names)} of {devices:,} regulators and banks (dashed)", size="medium")
 
-    for charge, power in panels[1:]:
+    if world.cells is not None:
+        charge, power = panels[1]
         _draw_charge(charge, time, trajectory)
         charge.set(ylabel="state of charge (%)", ylim=(0, 105))
         charge.set_title(f"all batteries, {trajectory['capacity_kwh']:,.0f} kWh", size="medium")
         power.axhline(0, color="0.35", lw=0.6)
         power.plot(time, trajectory["charging_kw"], color=BATTERY, lw=0.9)
-        power.set_ylabel("power (kW)")
+        most_kw = 1.05 * world.cells.power_kw.sum()
+        power.set(ylabel="power (kW)", ylim=(-most_kw, most_kw))
         power.set_title("all batteries; positive charges", size="medium")
 
 
@@ -93,10 +94,18 @@ def legend_above(axes: Axes, *entries: Any, **style: Any) -> None:
     )  # fmt: skip
 
 
+def _loading_top(trajectory: Trajectory) -> float:
+    return 110 * max(trajectory[key].max(initial=1) for key in _LOADINGS if key in trajectory)
+
+
 def _draw_loading(axes: Axes, time: Floats, trajectory: Trajectory) -> None:
     percent = 100 * trajectory["max_loading"]
     axes.axhline(100, color="0.35", lw=0.6, ls="--")
-    axes.fill_between(time, 100, percent.clip(100), color=OVERLOAD, alpha=0.6, lw=0, label="overload")
+    if (percent > 100).any():
+        axes.fill_between(time, 100, percent.clip(100), color=OVERLOAD, alpha=0.6, lw=0, label="overload")
+    if "unenforced_loading" in trajectory:
+        free = 100 * trajectory["unenforced_loading"]
+        axes.plot(time, free, color=UNENFORCED, lw=0.9, label="not enforced")
     axes.plot(time, percent, color="0.2", lw=0.9, label="worst loading")
 
 

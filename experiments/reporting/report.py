@@ -44,6 +44,7 @@ _FURTHER = (
 )
 _FURTHER_UTILITY = (
     COMPLIANCE,
+    TableColumn("max_unenforced_loading", "Worst loading, not enforced (%)", 100, 0),
     TableColumn("max_unbalance", "Worst unbalance (%)", 100, 2),
     TableColumn("battery_throughput_kwh", "Battery throughput (kWh)"),
     TableColumn("regulator_operations", "Tap steps", 1, 1),

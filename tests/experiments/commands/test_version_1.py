@@ -45,8 +45,27 @@ def test_a_run_records_its_equipment_and_repeats(works, feedergym, figures):
 def test_a_runs_pictures_show_trips_overloads_and_every_kind_of_agent(works, feedergym, figures):
     feedergym("run works.toml --controller none --out out")
     timeline, snapshot = figures
-    assert labels(timeline) >= {"trip", "worst loading", "state of charge"}
+    assert labels(timeline) >= {"trip", "worst loading; peak at Line.thin", "state of charge"}
     assert labels(snapshot) >= {"overloaded", "inverter", "battery", "regulator", "capacitor"}
+
+
+def test_a_default_rating_is_reported_and_not_enforced(project, feedergym, figures):
+    (project / "low.dss").write_text(
+        "New Circuit.low basekv=0.4 mvasc3=1e4 mvasc1=1e4\n"
+        "New Line.main bus1=sourcebus bus2=a length=0.01 units=km r1=0.1 x1=0.1 r0=0.1 x0=0.1\n"
+        "New Load.shop bus1=a kv=0.4 kw=10 pf=1\n"
+    )
+    (project / "low.toml").write_text(
+        'steps = 3\nfeeder.path = "low.dss"\nsun.source = "constant"\ndemand.source = "constant"\n'
+        'solar.sites = [{ bus = "a", peak_kw = 425 }]'
+    )
+    feedergym("run low.toml --environment-version 1 --controller none --out out")
+    metrics = json.loads((project / "out/metrics.json").read_text())
+    assert metrics["max_loading"] == metrics["time_overloaded_s"] == 0
+    assert metrics["max_unenforced_loading"] == pytest.approx(415 / 3**0.5 / 0.4 / 400, rel=0.01)
+    timeline, snapshot = map(labels, figures)
+    assert "not enforced" in timeline and "overload" not in timeline
+    assert "over a default rating" in snapshot and "overloaded" not in snapshot
 
 
 @pytest.mark.parametrize(
@@ -106,6 +125,16 @@ def test_inspect_states_agents_ratings_loading_and_taps(works, feedergym, figure
     assert load_scenario("out/scenario.toml").model_dump() == load_scenario("works.toml").model_dump()
 
 
+def test_inspect_offers_the_cure_for_an_overload_without_pv(works, feedergym, figures):
+    (works / "works.dss").write_text((works / "works.dss").read_text().replace("normamps=300", "normamps=30"))
+    assert "overloads that load alone causes" in " ".join(feedergym("inspect works.toml --out out").split())
+    edited = works / "out/scenario.toml"
+    edited.write_text(
+        edited.read_text(encoding="utf-8").replace("# ampacities", "ampacities"), encoding="utf-8"
+    )
+    assert "load alone" not in " ".join(feedergym("inspect out/scenario.toml --out again").split())
+
+
 def test_inspect_states_the_load_of_a_base_case_that_follows_shapes(project, feedergym, figures):
     shaped = "New Loadshape.s npts=2 interval=12 mult=[0.4 0.4]\nBatchEdit Load..* daily=s\n"
     (project / "lane.dss").write_text((project / "lane.dss").read_text() + shaped)
@@ -121,6 +150,13 @@ def test_the_template_offers_version_1s_sections(tmp_path):
     assert load_scenario(path).model_dump() == scenario.model_dump()
     path.write_text(text.replace("# [", "["), encoding="utf-8")
     assert {"battery", "regulator"} < set(build_world(load_scenario(path)).inverters.kinds)
+
+
+def test_the_template_keeps_ampacities_under_any_name(tmp_path):
+    names = "Line.a.b", "1/0 ACSR", "336", "#2_cu", 'say "x"', "a=b", "back\\slash", "größe", "x" * 120
+    scenario = load_scenario("suburb-day", ratings={"ampacities": dict.fromkeys(names, 230.5)})
+    (tmp_path / "s.toml").write_text(commented_toml(scenario), encoding="utf-8")
+    assert load_scenario(tmp_path / "s.toml").model_dump() == scenario.model_dump()
 
 
 @pytest.mark.parametrize("options", ["--warm-start", "--centralised", "--algo sac --set reward=team"])

@@ -31,9 +31,12 @@ def replayed(dss, env):
     solved = dict(zip(dss.Circuit.AllNodeNames(), dss.Circuit.AllBusMagPu(), strict=True))
     found = {"voltage": [solved[name] for name in env.world.network.nodes.names]}
     found["ours"] = np.abs(env.simulation.engine.phasors(0)) / env.world.network.nodes.base_v
-    for name in "Transformer.reg", "Line.first", "Line.thin":
+    for name in "Transformer.reg", "Line.first", "Line.thin", "Line.unrated":
         dss.Circuit.SetActiveElement(name)
-        found[name] = max(dss.CktElement.CurrentsMagAng()[:6:2]) / dss.CktElement.NormalAmps()
+        found[name] = (
+            max(dss.CktElement.CurrentsMagAng()[: 2 * dss.CktElement.NumPhases() : 2])
+            / dss.CktElement.NormalAmps()
+        )
     for bus in "ab":
         dss.Circuit.SetActiveBus(bus)
         found[bus] = dss.Bus.SeqVoltages()[2] / dss.Bus.SeqVoltages()[1]
@@ -64,6 +67,7 @@ def test_each_metric_is_what_plain_opendss_makes_of_every_step(works, engine):
     expected = {
         "max_loading": loading.max(),
         "time_overloaded_s": 120 * (loading > 1).sum(),
+        "max_unenforced_loading": seen["Line.unrated"].max(),
         "trips": (seen["silent"] & ~whole["silent"][:-1]).sum(),
         "regulator_operations": taps,
         "capacitor_operations": switchings,
@@ -81,6 +85,7 @@ def test_each_metric_is_what_plain_opendss_makes_of_every_step(works, engine):
     course = episode.trajectory
     assert course["position"].T.tolist() == [seen["tap"].tolist(), seen["bank"].tolist()]
     assert course["charging_kw"] == pytest.approx(seen["battery0"] + seen["battery1"], abs=0.01)
+    assert course["unenforced_loading"] == pytest.approx(seen["Line.unrated"], rel=1e-4)
     peak = dict(zip(course["branches"], course["peak_loading"], strict=True))
     assert peak["Line.thin"] == pytest.approx(seen["Line.thin"].max(), rel=1e-4)
     assert course["agents"].tolist() == list(env.agent_names[:2])
