@@ -76,12 +76,16 @@ class Elements:
     admittance_s: csr_array
 
 
-def enabled(dss: Context, kind: str) -> Iterator[str]:
-    """Make each enabled element of a class the active one in turn, and yield its name."""
+def enabled(dss: Context, kind: str, or_not: bool = False) -> Iterator[str]:
+    """Make each enabled element of a class the active one in turn, and yield its name.
+
+    Args:
+        or_not: Whether to take the disabled ones too.
+    """
     dss.Circuit.SetActiveClass(kind)
     more = dss.ActiveClass.First()
     while more:
-        if dss.CktElement.Enabled():
+        if or_not or dss.CktElement.Enabled():
             yield dss.ActiveClass.Name()
         more = dss.ActiveClass.Next()
 

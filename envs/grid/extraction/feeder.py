@@ -9,12 +9,13 @@ from feedergym.envs.arrays import Floats, Ints
 from feedergym.envs.errors import FeederError, InputError
 from feedergym.envs.grid.extraction.conductors import trace_wiring
 from feedergym.envs.grid.extraction.elements import enabled, read_elements
+from feedergym.envs.grid.extraction.ending import difference_notes, held_voltages_v
 from feedergym.envs.grid.extraction.frequency import at_source_frequency
 from feedergym.envs.grid.extraction.loads_and_pv import connected_inverters, read_loads, read_pv_systems
 from feedergym.envs.grid.extraction.nominal_voltages import leg_ratings_v, nominal_voltages
 from feedergym.envs.grid.extraction.ports import customer_ports
-from feedergym.envs.grid.extraction.positions import controlled_transformers
-from feedergym.envs.grid.extraction.rehearsal import rehearse
+from feedergym.envs.grid.extraction.positions import controlled_transformers, moved, taps_and_capacitors
+from feedergym.envs.grid.extraction.rehearsal import Rehearsed, rehearse
 from feedergym.envs.grid.extraction.settling import hold_steady, settle
 from feedergym.envs.grid.extraction.topology import build_topology
 from feedergym.envs.grid.extraction.typical_load import typical_levels
@@ -57,10 +58,10 @@ def load_feeder(
         raise InputError(f"load_scale is {load_scale}. Give a multiple of the model's load, 0 or more.")
     dss = context.acquire()
     try:
-        script = rehearse(dss, script, at_own_load=load_scale == 1 and shape_hours is None)
+        rehearsed = rehearse(dss, script, at_own_load=load_scale == 1 and shape_hours is None)
         if not dss.Basic.NumCircuits():
             raise FeederError(f"'{script.name}' defines no circuit. Give the file that has 'New Circuit'.")
-        return _read_feeder(dss, script, float(load_scale), shape_hours)
+        return _read_feeder(dss, rehearsed, float(load_scale), shape_hours)
     except dss.DSSException as error:
         cause = " ".join(str(error.args[-1]).split())
         raise FeederError(f"OpenDSS cannot solve feeder '{script.name}': {cause}") from None
@@ -69,11 +70,12 @@ def load_feeder(
 
 
 def _read_feeder(
-    dss: Context, script: Script, load_scale: float, shape_hours: tuple[float, float] | None
+    dss: Context, rehearsed: Rehearsed, load_scale: float, shape_hours: tuple[float, float] | None
 ) -> SettledFeeder:
-    script = at_source_frequency(dss, script)
+    script = at_source_frequency(dss, rehearsed.script)
     systems = read_pv_systems(dss)
     commands, notes = hold_steady(dss)
+    unsettled = taps_and_capacitors(dss)
     levels, mean_level, load_notes = _shape_levels(dss, shape_hours)
     positions, control_notes = settle(dss, script.name, load_scale, levels)
     notes += load_notes + control_notes
@@ -116,6 +118,9 @@ def _read_feeder(
         loops=loops,
         admittance_s=elements.admittance_s,
     )
+    if rehearsed.voltages_v:  # This comes last, since it changes the engine's circuit.
+        dss.Text.Commands(moved({}, unsettled | rehearsed.unkept))
+        notes += difference_notes(rehearsed.voltages_v, held_voltages_v(dss))
     settled = replace(script.extended(*commands, *positions), notes=(*script.notes, *notes))
     return SettledFeeder(settled, network, load_scale * mean_level, judged_voltage_pu(nodes, nodes.phasor_v))
 

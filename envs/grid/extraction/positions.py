@@ -16,12 +16,14 @@ def moved(before: Positions, after: Positions) -> list[str]:
     return [each for thing, commands in after.items() if commands != before.get(thing) for each in commands]
 
 
-def controlled_transformers(dss: Context) -> dict[tuple[str, int], tuple[int, int]]:
+def controlled_transformers(
+    dss: Context, disabled_too: bool = False
+) -> dict[tuple[str, int], tuple[int, int]]:
     """The transformers under a regulator control, as (element, tapped winding): (input, output winding)."""
     value = dss.Properties.Value
     controls = [
         (value("transformer").lower().rpartition(".")[2], int(value("tapwinding")), int(value("winding")))
-        for _ in enabled(dss, "regcontrol")
+        for _ in enabled(dss, "regcontrol", disabled_too)
     ]
     transformers = set(dss.Transformers.AllNames()) if controls else set()
     return {
@@ -30,10 +32,10 @@ def controlled_transformers(dss: Context) -> dict[tuple[str, int], tuple[int, in
     }
 
 
-def taps_and_capacitors(dss: Context) -> Positions:
-    """The taps and capacitors that have a control."""
+def taps_and_capacitors(dss: Context, disabled_too: bool = False) -> Positions:
+    """The taps and capacitors that have a control, which must be enabled unless `disabled_too`."""
     positions: Positions = {}
-    for element, winding in controlled_transformers(dss):
+    for element, winding in controlled_transformers(dss, disabled_too):
         if element.startswith("AutoTrans"):
             dss.Text.Command(f"? {element}.taps")
             tap = float(dss.Text.Result().strip("[] ").replace(",", " ").split()[winding - 1])
@@ -43,7 +45,7 @@ def taps_and_capacitors(dss: Context) -> Positions:
             tap = dss.Transformers.Tap()
         positions[f"{element} {winding}"] = (f"Edit {quoted(element)} wdg={winding} tap={tap!r}",)
     for capacitor in [
-        dss.Properties.Value("capacitor").rpartition(".")[2] for _ in enabled(dss, "capcontrol")
+        dss.Properties.Value("capacitor").rpartition(".")[2] for _ in enabled(dss, "capcontrol", disabled_too)
     ]:
         dss.Capacitors.Name(capacitor)
         states = " ".join(str(state) for state in dss.Capacitors.States())

@@ -7,8 +7,10 @@ it. Other solves stay, since later commands may depend on them in ways that only
 import re
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 from feedergym.envs.grid.extraction.elements import enabled
+from feedergym.envs.grid.extraction.ending import held_voltages_v
 from feedergym.envs.grid.extraction.positions import (
     PROTECTION,
     Positions,
@@ -16,7 +18,7 @@ from feedergym.envs.grid.extraction.positions import (
     switches_and_outputs,
     taps_and_capacitors,
 )
-from feedergym.envs.grid.extraction.settling import CONTROL_LIMIT_ERROR, CONTROLS_OFF
+from feedergym.envs.grid.extraction.settling import ADMITTANCE, CONTROL_LIMIT_ERROR, CONTROLS_OFF
 from feedergym.envs.grid.opendss import context
 from feedergym.envs.grid.opendss.context import Context
 from feedergym.envs.grid.script import Script, quoted
@@ -31,8 +33,21 @@ _METER = re.compile(r"""(?:\w+\s+)?"?energymeter\.""", re.I)
 _USES_METERS = re.compile(r"allocateloads|reduce|remove|reconductor", re.I)
 
 
-def rehearse(dss: Context, script: Script, at_own_load: bool) -> Script:
-    """Leave the engine with the circuit that the script ends with, and return a quick script that builds it.
+class Rehearsed(NamedTuple):
+    """A quick script, and what OpenDSS ended with.
+
+    Attributes:
+        voltages_v: The `held_voltages_v` at the end. Empty if no solve is replaced and no load restated.
+        unkept: The taps and capacitors at the end, if the quick script is not meant to put them there.
+    """
+
+    script: Script
+    voltages_v: dict[str, float]
+    unkept: Positions
+
+
+def rehearse(dss: Context, script: Script, at_own_load: bool) -> Rehearsed:
+    """Leave the engine with the circuit that the script ends with, and find a quick script that builds it.
 
     A fault that the script applies to its solved circuit and never clears is a study, and is left out.
 
@@ -47,9 +62,13 @@ def rehearse(dss: Context, script: Script, at_own_load: bool) -> Script:
         if not rehearsal.faults:
             break
         script = _without_faults(script, rehearsal.faults)
-    if rehearsal.ahead:
-        context.run(dss, quick)
-    return quick
+    restated = dss.Basic.NumCircuits() and (dss.Solution.LoadModel() == ADMITTANCE or dss.Solution.Year())
+    if not (rehearsal.ahead or restated):
+        return Rehearsed(quick, {}, {})
+    unkept = {} if rehearsal.taps_kept else taps_and_capacitors(dss, disabled_too=True)
+    voltages_v = held_voltages_v(dss)
+    context.run(dss, quick)
+    return Rehearsed(quick, voltages_v, unkept)
 
 
 class _Rehearsal:
@@ -58,12 +77,13 @@ class _Rehearsal:
     Attributes:
         faults: Each fault that is on, with the index of the command that applied it to the solved circuit.
         ahead: Whether the engine has run a solve that the quick script has not.
+        taps_kept: Whether the quick script has the taps and capacitors of every such solve.
     """
 
     def __init__(self, dss: Context, script: Script, metered: bool) -> None:
         self._dss, self._script, self._metered = dss, script, metered
         self.faults: dict[str, int] = {}
-        self.ahead = False
+        self.ahead, self.taps_kept = False, True
         self._notes: list[str] = []
         self._node_steps = MAX_NODE_STEPS
         self._start = _first_to_watch(script.commands)
@@ -91,7 +111,7 @@ class _Rehearsal:
             self.faults = {
                 name: self.faults.get(name, index) for name in faults - (before - set(self.faults))
             }
-        if dss.Basic.NumCircuits() and any(enabled(dss, "swtcontrol")):
+        if dss.Basic.NumCircuits():
             self._finish_switching(at_own_load)
         return self._quick()
 
@@ -120,7 +140,9 @@ class _Rehearsal:
 
     def _solve_midway(self, origin: str) -> None:
         dss = self._dss
-        if dss.Basic.NumCircuits() and int(dss.Solution.Mode()) not in (_SNAPSHOT, _DIRECT):
+        series = dss.Basic.NumCircuits() and int(dss.Solution.Mode()) not in (_SNAPSHOT, _DIRECT)
+        # A meter may allocate loads from the admittances that a series leaves, so a short one stays.
+        if series and not (self._metered and dss.Solution.Number() <= _LEAST_STEPS):
             self._replace_solve(self._solve, True, origin)
         elif self._metered or not dss.Basic.NumCircuits() or self._positions(taps=True):
             self._execute("Solve", origin)
@@ -128,34 +150,38 @@ class _Rehearsal:
         self._execute("MakeBusList", origin)  # The rest of what a solve does for later commands.
 
     def _finish_switching(self, at_own_load: bool) -> None:
-        """Let switch controls do what they have been told, as they would in OpenDSS's next snapshot."""
+        """Let controls do what they have been told or have queued, as in OpenDSS's next snapshot."""
         solution = self._dss.Solution
-        if int(solution.ControlMode()) != CONTROLS_OFF:
+        taps = at_own_load and int(solution.Mode()) == _SNAPSHOT
+        waiting = any(enabled(self._dss, "swtcontrol")) or (taps and self._dss.CtrlQueue.QueueSize())
+        if waiting and int(solution.ControlMode()) != CONTROLS_OFF:
             self.ahead = True
-            self._dss.Text.Commands(["Set ControlMode=Static", *(f"Disable {kind}.*" for kind in PROTECTION)])
-            taps = at_own_load and int(solution.Mode()) == _SNAPSHOT
+            _stop_protection(self._dss)
+            self._dss.Text.Commands(["Set ControlMode=Static", "BuildY"])
             self._replace_solve(lambda _: solution.SolveSnap(), taps, self._script.name)
 
     def _replace_solve(self, solve: Callable[[str], None], taps: bool, origin: str) -> None:
         """Run a solve, if it can move anything, and keep what it moved."""
         dss = self._dss
-        if not (before := self._positions(taps)):
+        queued = bool(dss.Basic.NumCircuits() and dss.CtrlQueue.QueueSize())
+        if not (before := self._positions(taps, queued)):
             return
-        self.ahead = True
+        self.ahead, self.taps_kept = True, self.taps_kept and taps
         try:
             solve(origin)
         except dss.DSSException as error:
             if error.args[0] != CONTROL_LIMIT_ERROR:
                 cause = " ".join(str(error.args[-1]).split()).rstrip(".")
                 self._notes.append(f"The solve at {origin} stops early in OpenDSS: {cause}.")
-        for command in moved(before, self._positions(taps)):
+        for command in moved(before, self._positions(taps, queued)):
             self._keep(command, origin)
 
-    def _positions(self, taps: bool) -> Positions:
+    def _positions(self, taps: bool, queued: bool = False) -> Positions:
+        """What a solve can move. A control that has `queued` an action takes it even once it is disabled."""
         dss = self._dss
         if not dss.Basic.NumCircuits():
             return {}
-        return (taps_and_capacitors(dss) if taps else {}) | switches_and_outputs(dss)
+        return (taps_and_capacitors(dss, queued) if taps else {}) | switches_and_outputs(dss)
 
     def _solve(self, origin: str) -> None:
         """Solve as the script does, but only the end of a time series that would take too long."""
@@ -182,6 +208,16 @@ class _Rehearsal:
             dss.Text.Command("Solve")
         finally:
             solution.Number(steps)
+
+
+def _stop_protection(dss: Context) -> None:
+    """Disable protective devices, and withdraw the trips that they have queued."""
+    names = {name.lower() for kind in PROTECTION for name in enabled(dss, kind)}
+    for action in dss.CtrlQueue.Queue():
+        handle, device = action.partition(",")[0], action.rpartition(",")[2]
+        if handle.isdigit() and device.strip().lower() in names:
+            dss.CtrlQueue.Delete(int(handle))
+    dss.Text.Commands([f"Disable {kind}.*" for kind in PROTECTION])
 
 
 def _first_to_watch(commands: tuple[str, ...]) -> int:

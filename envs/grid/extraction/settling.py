@@ -5,6 +5,7 @@ import numpy as np
 from feedergym.envs.arrays import Floats
 from feedergym.envs.errors import BaseCaseError
 from feedergym.envs.grid.extraction.elements import enabled, phasors_v
+from feedergym.envs.grid.extraction.growth import build_in_growth
 from feedergym.envs.grid.extraction.loads_and_pv import follows_load_mult
 from feedergym.envs.grid.extraction.positions import (
     PROTECTION,
@@ -18,15 +19,10 @@ from feedergym.envs.grid.script import quoted
 
 CONTROL_LIMIT_ERROR = 485
 CONTROLS_OFF = -1
+ADMITTANCE = 2
+SNAPSHOT = ("Set Mode=Snapshot", "Set Tolerance=1e-6", "Set MaxIterations=200")
 
-_ADMITTANCE = 2
-_SOLUTION = (
-    "Set Mode=Snapshot",
-    "Set LoadModel=PowerFlow",
-    "Set Tolerance=1e-6",
-    "Set MaxIterations=200",
-    "Set MaxControlIter=200",
-)
+_SOLUTION = (SNAPSHOT[0], "Set LoadModel=PowerFlow", *SNAPSHOT[1:], "Set MaxControlIter=200")
 _DEAD_V = 1e-3
 
 _DISABLED = {
@@ -47,7 +43,7 @@ def hold_steady(dss: Context) -> tuple[list[str], list[str]]:
             notes.append(note.format(sum(counts.values())))
     dss.Text.Commands(commands)
     ran = len(commands)
-    if stranded := _without_supply(dss):
+    if stranded := without_supply(dss):
         commands += [f"Disable {quoted(element)}" for element in stranded]
         dss.Text.Commands(commands[ran:])
         ran = len(commands)
@@ -68,7 +64,8 @@ def hold_steady(dss: Context) -> tuple[list[str], list[str]]:
     # Setting the mode resets capacitor controls, and their banks with them.
     restoring = moved(taps_and_capacitors(dss), positions)
     dss.Text.Commands(restoring)
-    return commands + restoring, notes
+    growing, growth_notes = build_in_growth(dss)
+    return commands + restoring + growing, notes + growth_notes
 
 
 def _as_the_script_ends(dss: Context) -> tuple[list[str], list[str]]:
@@ -77,9 +74,12 @@ def _as_the_script_ends(dss: Context) -> tuple[list[str], list[str]]:
     if int(dss.Solution.ControlMode()) == CONTROLS_OFF and taps_and_capacitors(dss):
         commands += ["Disable RegControl.*", "Disable CapControl.*"]
         notes.append("The script ends with controls turned off, so taps and capacitors stay as they are.")
-    if dss.Solution.LoadModel() == _ADMITTANCE:
+    if dss.Solution.LoadModel() == ADMITTANCE:
         commands += [f"BatchEdit {kind}..* model=2" for kind in ("Load", "Generator", "Storage")]
         notes.append("The script sets LoadModel=Admittance, so loads and generators are constant impedances.")
+        if any(enabled(dss, "storage")):
+            commands += _storage_as_admittances(dss)
+            notes.append("Under LoadModel=Admittance, OpenDSS runs storage at its rated kW or not at all.")
     if tripped := {
         name: None for (name, *_), is_open in switched_conductors(dss, PROTECTION).items() if is_open
     }:
@@ -91,7 +91,17 @@ def _as_the_script_ends(dss: Context) -> tuple[list[str], list[str]]:
     return commands, notes
 
 
-def _without_supply(dss: Context) -> list[str]:
+def _storage_as_admittances(dss: Context) -> list[str]:
+    """Commands that give each unit the power of its admittance, which depends on its state alone."""
+    commands = []
+    for name in enabled(dss, "storage"):
+        state = dss.Properties.Value("state")
+        power = "%idlingkW=0" if state.lower() == "idling" else "%charge=100 %discharge=100"
+        commands.append(f"Edit {quoted(f'Storage.{name}')} {power} pf=1 state={state}")
+    return commands
+
+
+def without_supply(dss: Context) -> list[str]:
     """Generators and storage that no source reaches. They cannot form an island, and have no solution."""
     elements = [f"{kind}.{name}" for kind in ("generator", "storage") for name in enabled(dss, kind)]
     if not elements:

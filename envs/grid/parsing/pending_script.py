@@ -51,7 +51,7 @@ class PendingScript:
     def finish(self, name: str, checksums: dict[str, str], notes: list[str]) -> Script:
         """The script as read."""
         if self._edited_after_solve:
-            notes = [*notes, "The script changes the circuit after solving it. Its last state is used."]
+            notes = [*notes, "The script changes the circuit after solving it, so it is solved again."]
         return Script(
             name,
             tuple(entry.command for entry in self.entries),

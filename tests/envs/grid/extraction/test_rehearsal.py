@@ -92,6 +92,8 @@ def compose(seed):
 def leave_time_series(dss):
     """Go back to snapshots, but without the reset of switches and capacitors that goes with it."""
     mode = dss.Solution.ControlMode()
+    if dss.Fuses.Count():  # A fuse withdraws its queued blow once it sees that the fault has gone.
+        dss.Text.Commands(["_SolveNoControl", "_SampleControls"])
     for control in dss.RegControls:
         control.Reset()
     regulators = [f"Enable RegControl.{control.Name()}" for control in dss.RegControls]
@@ -139,17 +141,17 @@ def assert_ends_like(world, text):
     assert world.circuit.live_controls == acting
 
 
-@pytest.mark.parametrize("seed", range(80))
+@pytest.mark.parametrize("seed", [*range(80), 781, 876])
 def test_composed_scripts_end_as_in_plain_opendss(world_of, seed):
     text = compose(seed)
     world = world_of(text)
     assert_ends_like(world, text)
     assert any("turned off" in note for note in world.notes) <= (not world.circuit.live_controls)
+    assert not any("differs" in note for note in world.notes)
 
     frozen = world_of(text, controls="frozen")
     load, idle = np.ones((1, len(world.network.loads))), np.zeros((1, len(world.inverters)))
-    # The batched engine refuses load growth.
-    for kind in [OpenDSSEngine] if "Year=5" in text else [OpenDSSEngine, BatchedEngine]:
+    for kind in OpenDSSEngine, BatchedEngine:
         with closing(kind(frozen.circuit, 1)) as engine:
             solution = engine.solve(load, idle, idle, np.ones(1, dtype=bool))
             assert solution.voltage_pu[0] == pytest.approx(world.base_voltage_pu, abs=2e-5), (kind, text)
@@ -196,6 +198,29 @@ def test_a_fault_that_is_never_cleared_is_left_out_alone(world_of):
     assert [note for note in world.notes if "Fault" in note] == [
         "Left out Fault.f, which master.dss:20 applies and nothing clears."
     ]
+
+
+@pytest.mark.parametrize("state", ["discharging", "charging", "idling"])
+def test_storage_as_an_admittance(world_of, state):
+    text = FEEDER + "New Storage.e bus1=b kv=12.47 kwrated=900 kva=900 kwhrated=9000 %stored=50\n"
+    text += f"~ %charge=40 %discharge=40 state={state}\nSet LoadModel=Admittance"
+    assert_ends_like(world_of(text), text)
+
+
+@pytest.mark.parametrize("own", ["", "New GrowthShape.g npts=1 year=[1] mult=[1.1]\nLoad.a.growth=g"])
+def test_loads_grow_with_the_year(world_of, own):
+    text = f"{FEEDER}{own}\nSet Year=5 %Growth=3"
+    world = world_of(text)
+    assert_ends_like(world, text)
+    assert world.network.loads.kw[1] == pytest.approx(1500 * 1.03**4)
+    assert (world.network.loads.kw[0] == pytest.approx(1500 * 1.03**4)) == (not own)
+    assert any("Year=5" in note for note in world.notes)
+
+
+def test_a_state_that_is_not_rebuilt_gets_a_note(world_of, monkeypatch):
+    text = FEEDER + "Set mode=daily number=18\nSolve\nSet ControlMode=Off"
+    monkeypatch.setattr(rehearsal, "moved", lambda before, after: [])
+    assert any("differs" in note for note in world_of(text).notes)
 
 
 def test_no_engine_repeats_a_time_series(world_of):
