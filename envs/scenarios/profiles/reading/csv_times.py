@@ -10,10 +10,11 @@ from feedergym.envs.arrays import Floats
 from feedergym.envs.scenarios.profiles.clock import DAY_S, HOUR_S, TYPICAL_YEAR
 from feedergym.envs.scenarios.profiles.reading.csv_cells import Column
 from feedergym.envs.scenarios.profiles.reading.source import SeriesSource
+from feedergym.envs.scenarios.profiles.reading.zones import ABBREVIATION, abbreviated_offsets_s
 
 CLOCK = re.compile(
     r"(?:^|(?<=[\sT_]))(\d{1,3}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.? ?m\.?)?"
-    r"\s*(z|utc|gmt)?(?:([+-])(\d\d):?(\d\d)?)?(?: dst)?$",
+    rf"\s*(z|utc|gmt)?(?:([+-])(\d\d?):?(\d\d)?)?(?: dst| ?\(?({ABBREVIATION})\)?)?$",
     re.IGNORECASE,
 )
 COMPACT = re.compile(
@@ -21,10 +22,15 @@ COMPACT = re.compile(
     r"([01]\d|2[0-4])([0-5]\d)?([0-5]\d)?(Z?)"
 )
 """A timestamp without colons in its time, such as ``20240601:1310`` or ``202406011310``."""
+HOUR_ENDING = re.compile(r"(.*[ ,])?HE[ _]?(\d\d?)[*x]?", re.IGNORECASE)
+"""An hour by its end, such as ``HE01``. A mark may follow the hour that a clock change repeats."""
 _YEARLESS = re.compile(r"(\d\d?/\d\d?|[a-z]{3} \d\d?),? +(\d\d?:.*)", re.IGNORECASE)
 _RANGE = re.compile(r"(.*?\d:\d\d(?::\d\d)?(?: ?[ap]m)?)(?: ?[-–] | ?– ?| to ).*\d:\d\d.*", re.IGNORECASE)
+_WHOLE_HOUR = re.compile(r"(\d\d?/\d\d?/\d{4} \d\d?|(?:.* )?\d\d?(?= ?[ap]m))\*?( ?[ap]m)?", re.IGNORECASE)
+_YEAR_LAST = re.compile(r"([a-z]{3} [a-z]{3} +\d\d?) (\d\d:\d\d:\d\d(?: \w+)?) (\d{4})", re.IGNORECASE)
 HOUR_HEADING = (
-    r"(he|hh|hr|hour|stunde|heure|hora)([ _]?(of[ _]day|end(ing)?|beginning|start(ing)?))?( \(\w+\))?"
+    r"((opr|delivery)[ _]?)?(he|hh|hr|hour|stunde|heure|hora)"
+    r"([ _]?(of[ _]day|end(ing)?|beginning|start(ing)?|number))?( \(\w+\))?"
 )
 _EPOCH = datetime(1970, 1, 1)
 _SPREADSHEET_EPOCH_DAYS = 25569
@@ -72,6 +78,12 @@ def spelt_out(text: str, bare: bool = False) -> str:
     if (match := COMPACT.fullmatch(text)) and (bare or match[4]):
         year, month, day, _, hour, minute, second, utc = match.groups("00")
         return f"{year}-{month}-{day} {hour}:{minute}:{second}{utc}"
+    if match := HOUR_ENDING.fullmatch(text):
+        return f"{match[1] or ''}{match[2]}:00"
+    if match := _WHOLE_HOUR.fullmatch(text):
+        return f"{match[1]}:00{match[2] or ''}"
+    if match := _YEAR_LAST.fullmatch(text):
+        return f"{match[1]} {match[3]} {match[2]}"
     if match := _YEARLESS.fullmatch(text):
         return f"{match[1]}{'/' if '/' in match[1] else ' '}{TYPICAL_YEAR} {match[2]}"
     return text
@@ -110,7 +122,7 @@ def serial_date(text: str) -> str:
 def written_times(column: Column, settings: SeriesSource) -> Times:
     """Times from cells that hold a date, a clock time or both."""
     clock_s, offset_s = np.zeros(len(column.cells)), np.full(len(column.cells), np.nan)
-    dates, in_utc = [], False
+    dates, in_utc, named_s = [], False, abbreviated_offsets_s(settings.timezone)
     for row, cell in enumerate(column.cells):
         match = CLOCK.search(cell)
         dates.append(cell[: match.start()].strip() if match else cell)
@@ -118,7 +130,7 @@ def written_times(column: Column, settings: SeriesSource) -> Times:
             if not cell:
                 raise column.error(row, "is not a time: give the row one, or delete it")
             continue
-        hour, minute, second, half, utc, sign, offset_h, offset_min = match.groups("")
+        hour, minute, second, half, utc, sign, offset_h, offset_min, zone = match.groups("")
         seconds = float(second.replace(",", ".") or 0)
         if int(minute) > 59 or seconds >= 61 or int(hour) > (12 if half else 24 if dates[-1] else 999):
             raise column.error(row, "is not a time of day: write it as 13:05:00")
@@ -128,6 +140,8 @@ def written_times(column: Column, settings: SeriesSource) -> Times:
             offset_s[row] = int(sign + "1") * (int(offset_h) * HOUR_S + int(offset_min or 0) * 60)
         elif utc:
             offset_s[row], in_utc = 0, True
+        elif zone in named_s:  # Any other, such as ET, is the local time whatever the season.
+            offset_s[row] = named_s[zone]
     if all(dates) and np.median(np.diff(clock_s)) > 0:
         # Some files end each date with 00:00, and mean 24:00.
         same_date = np.array(dates[1:]) == np.array(dates[:-1])
@@ -146,7 +160,7 @@ def written_times(column: Column, settings: SeriesSource) -> Times:
         raise column.error(
             int(np.isnan(offset_s).argmax()), "lacks the UTC offset that other rows have: add it"
         )
-    return Times(local_s, origin, True, offset_s, in_utc, from_one)
+    return Times(local_s, origin, True, offset_s, in_utc and not offset_s.any(), from_one)
 
 
 def time_unit_s(heading: str) -> float | None:
@@ -171,7 +185,7 @@ def counted_times(column: Column, counts: Floats, settings: SeriesSource) -> Tim
         return Times(local_s, _EPOCH, True)
     if unit_s == HOUR_S:
         days = np.cumsum(np.diff(counts, prepend=counts[0]) < -12)
-        from_one = counts.max() == 24 and 0 < counts.min() < step + 1e-6
+        from_one = counts.max() % 24 == 0 and 0 < counts.min() < step + 1e-6
         return Times(np.round(counts * HOUR_S) + days * DAY_S, _EPOCH, from_one=from_one)
     if unit_s is None and settings.interval_s and step > 0:
         unit_s = settings.interval_s / step

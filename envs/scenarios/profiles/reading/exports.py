@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -16,8 +16,8 @@ from feedergym.envs.scenarios.profiles.reading.source import Stamps
 
 _GHI = r"ghi( \(.*)?|global horizontal irradiance.*"
 _AVERAGING: dict[str, Stamps] = {"end": "end", "start": "start", "beginning": "start"}
-_MOST_TITLES = 10
-_EPW_HEADER_LINES, _EPW_MISSING = 8, 9999
+_MOST_TITLES = 40
+_EPW_HEADER_LINES, _EPW_FIELDS, _EPW_MISSING = 8, 35, 9999
 _DATA_LINE = re.compile(r"^(\d{4},\d+,\d+,|\d\d?/\d\d?/\d{4}|\d{8}:)", re.MULTILINE)
 
 
@@ -63,12 +63,14 @@ class Export:
 def recognise(head: str) -> Export | None:
     """The format of a file that begins with this text, if it is a known one. Titles may stand above it."""
     lines = [line.lower() for line in head.splitlines() if line.strip(",;\t ")]
-    for number in range(min(len(lines) - 2, _MOST_TITLES)):
-        if export := _by_first_lines(*lines[number : number + 3]):
-            return export
     text = "\n".join(lines)
+    late_h = _stated(r'irradiance[ _]time[ _]offset(?: \(h\))?"?:', text)
+    for number in range(min(len(lines) - 2, _MOST_TITLES)):
+        if export := _by_first_lines(lines[number : number + 3], late_h):
+            return export
     if re.search(r'(^"?|"time(\(utc\))?": ?")\d{8}:\d{4}\b', text, re.MULTILINE):
-        clock = Clock(utc=True, longitude=_stated(r'longitude(?: \(decimal degrees\))?"?:', text))
+        longitude = _stated(r'longitude(?: \(decimal degrees\))?"?:', text)
+        clock = Clock(utc=True, longitude=longitude, late_h=late_h or 0)
         return Export("PVGIS", clock, ("P", r"G\(i\)", r"G\(h\)"), _read_pvgis, not head.startswith("{"))
     if re.search(r"^\W*renewables\.ninja", text, re.MULTILINE):
         clock = Clock(utc=True, longitude=_stated(r'"lon"+:', text))
@@ -76,26 +78,32 @@ def recognise(head: str) -> Export | None:
     return None
 
 
-def _by_first_lines(*lines: str) -> Export | None:
+def _by_first_lines(lines: list[str], late_h: float | None) -> Export | None:
     first, second, third = map(_cells, lines)
-    if first[0] == "location" and len(first) >= 10 and second[0].startswith("design conditions"):
+    if first[0] == "location" and len(first) >= 10 and second[0].startswith("design condition"):
         site_h, longitude = _number(first[8]), _number(first[7])
-        if first[4].startswith("ecmwf/era"):  # PVGIS states the site's zone, but leaves its rows in UTC.
-            return Export("PVGIS EPW", Clock(utc=True, site_h=site_h), (_GHI,), _read_epw, False)
+        if first[4].startswith("ecmwf/era") or late_h is not None:
+            # PVGIS states the site's zone, but leaves its rows in UTC. Its offset is from the hour's end.
+            clock = Clock(utc=True, site_h=site_h, late_h=(late_h or 0) % 1)
+            return Export("PVGIS EPW", clock, (_GHI,), _read_epw, False)
         return Export("EPW", _zoned(site_h, longitude, "start"), (_GHI,), _read_epw, False)
     if "time zone" in first and "latitude" in first and "year" in third:
         site = {name: _number(cell) for name, cell in zip(first, second, strict=False)}
         zone_h, site_h = site.get("time zone"), site.get("local time zone")
-        clock = Clock(utc=True, site_h=site_h) if zone_h == 0 and site_h else None
-        return Export("NSRDB", clock or _zoned(zone_h, site.get("longitude")), (_GHI,), _read_nsrdb)
+        clock = _zoned(zone_h, site.get("longitude"), None if "minute" in third else "start")
+        if zone_h == 0 and site_h:
+            clock = Clock(clock.stamps, utc=True, site_h=site_h)
+        return Export("NSRDB", clock, (_GHI,), _read_nsrdb)
     if len(first) >= 7 and _number(first[3]) is not None:
         method = re.search(r"averaging method: (\w+)", lines[0])
         clock = _zoned(_number(first[3]), _number(first[5]), _AVERAGING.get(method[1] if method else "end"))
         if second[0] == "date (mm/dd/yyyy)":
             return Export("TMY3", clock, (_GHI,), _read_tmy3)
         if second[0].startswith("observationtime"):
+            if "gmt" in second[0]:
+                clock = replace(clock, utc=True, site_h=_number(first[3]) or None)
             return Export("SolarAnywhere", clock, (_GHI,), _read_solaranywhere)
-    if re.match(r"pvwatts:? hourly", first[0]):
+    if re.match(r"pvwatts:? hourly", first[0]) or (first[0] == "month" and "ac system output (w)" in first):
         return Export("PVWatts", Clock("start", standard=True), (r"AC System Output.*",))
     return None
 
@@ -110,7 +118,7 @@ def _number(text: str) -> float | None:
 
 
 def _stated(label: str, text: str) -> float | None:
-    match = re.search(label + r'[\s",;]*(-?\d+(?:\.\d+)?)', text)
+    match = re.search(label + r'[\s",;]*(-?\d+(?:[.,]\d+)?)', text)
     return _number(match[1]) if match else None
 
 
@@ -140,7 +148,11 @@ def _read_solaranywhere(path: Path, _: str) -> pd.DataFrame:
 def _read_epw(_: Path, text: str) -> pd.DataFrame:
     from pvlib.iotools import read_epw
 
-    frame = read_epw(io.StringIO(text))[0]
+    # pvlib needs every field of a row, which older files lack, and no comma in the site's name.
+    site, *lines = text.strip().split("\n")
+    site = ",".join(cell.replace(",", " ") for cell in next(csv.reader([site])))
+    rows = [",".join((line + "," * _EPW_FIELDS).split(",")[:_EPW_FIELDS]) for line in lines if line.strip()]
+    frame = read_epw(io.StringIO("\n".join([site, *rows])))[0]
     for name in "ghi", "dni", "dhi":
         frame[name] = frame[name].mask(frame[name] >= _EPW_MISSING)
     # pvlib gives every row the start of its hour, even where an hour has several.

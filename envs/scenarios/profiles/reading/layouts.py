@@ -10,7 +10,7 @@ from typing import Literal
 import pandas as pd
 
 from feedergym.envs.errors import InputError
-from feedergym.envs.scenarios.profiles.reading import day_rows
+from feedergym.envs.scenarios.profiles.reading import day_rows, meter_rows
 from feedergym.envs.scenarios.profiles.reading.csv_cells import Column, Rows, decoded, read_bytes, split_rows
 from feedergym.envs.scenarios.profiles.reading.csv_times import Times
 from feedergym.envs.scenarios.profiles.reading.exports import Export, recognise
@@ -37,6 +37,7 @@ class Layout:
         timing: None if the rows have no times.
         origin: Where in the file the values are, in words.
         per_row: How many values each of the file's rows gives.
+        meter: Whose rows these are, if the file has rows for several.
     """
 
     timing: Timing | None
@@ -45,15 +46,17 @@ class Layout:
     delimiter: str = ","
     per_row: int = 1
     doubts: tuple[str, ...] = ()
+    meter: str | None = None
 
 
-def read_layout(path: Path, settings: SeriesSource, loads: Wanted) -> Layout:
+def read_layout(path: Path, settings: SeriesSource, loads: Wanted) -> list[Layout]:
+    """One layout, or one for each of the `loads` if each has rows of its own."""
     content, file = read_bytes(path), str(path)
     if is_workbook(content):
         rows, sheet = sheet_rows(content, file, settings.sheet)
         export = recognise("\n".join("\t".join(row) for row in list(rows.values())[:_HEAD_ROWS]))
-        layout = _of_rows(rows, ",", file, export, settings, loads)
-        return replace(layout, origin=f"sheet {sheet!r}, {layout.origin}")
+        layouts = _of_rows(rows, ",", file, export, settings, loads)
+        return [replace(layout, origin=f"sheet {sheet!r}, {layout.origin}") for layout in layouts]
     if settings.sheet is not None:
         raise InputError(f"{file} is no .xlsx workbook: remove sheet")
     text = decoded(content, path, settings.encoding)
@@ -62,7 +65,7 @@ def read_layout(path: Path, settings: SeriesSource, loads: Wanted) -> Layout:
     if not export or export.tabular:
         _refuse_long(text, file, export, settings, loads)
     if export and loads is None and (read := export.frame(path, text)):
-        return _of_frame(*read, file, export, settings)
+        return [_of_frame(*read, file, export, settings)]
     return _of_text(text, file, export, settings, loads)
 
 
@@ -75,7 +78,8 @@ def _refuse_long(text: str, file: str, export: Export | None, settings: SeriesSo
     for trial in settings, settings.model_copy(update={"date_order": "dmy"}):
         with contextlib.suppress(InputError):  # The whole file may settle what its first rows leave in doubt.
             head = _of_text(text[: max(ends, default=0)], file, export, trial, loads)
-            per_row, titles = head.per_row, len(ends) - len(set(head.columns[0].lines))
+            lines = {line for layout in head for line in layout.columns[0].lines}
+            per_row, titles = head[0].per_row, len(ends) - len(lines)
             break
     rows = sum(1 for _ in islice(_FROM_A_DIGIT.finditer(text), titles + MAX_VALUES + 1))
     require_few((rows - titles) * per_row, file)
@@ -95,15 +99,39 @@ def _of_frame(frame: pd.DataFrame, line: int, file: str, export: Export, setting
     return Layout(timing, [column], f"{export.name}, {_described(column)}")
 
 
-def _of_text(text: str, file: str, export: Export | None, settings: SeriesSource, loads: Wanted) -> Layout:
+def _of_text(
+    text: str, file: str, export: Export | None, settings: SeriesSource, loads: Wanted
+) -> list[Layout]:
     rows, delimiter = split_rows(text, file, settings.decimal, settings.interval_s is not None)
     return _of_rows(rows, delimiter, file, export, settings, loads)
 
 
 def _of_rows(
     rows: Rows, delimiter: str, file: str, export: Export | None, settings: SeriesSource, loads: Wanted
-) -> Layout:
+) -> list[Layout]:
     table, doubts = _headed_table(rows, file, settings, loads)
+    if not (meters := meter_rows.by_meter(table)):
+        return [replace(_of_table(table, delimiter, export, settings, loads), doubts=doubts)]
+    layouts = []
+    for name in meters if loads == "all" else loads or [settings.column]:
+        meter, heading = meter_rows.chosen_meter(meters, name, "" if loads else _advice(settings))
+        own = settings.model_copy(update={"column": heading})
+        layout = _of_table(meters[meter], delimiter, export, own, None, (meter, bool(loads)))
+        whose = "each meter" if loads else meter
+        layouts.append(replace(layout, origin=f"rows of {whose}, {layout.origin}", meter=meter))
+    return layouts
+
+
+def _of_table(
+    table: Table,
+    delimiter: str,
+    export: Export | None,
+    settings: SeriesSource,
+    loads: Wanted,
+    meter: tuple[str, bool] | None = None,
+) -> Layout:
+    """From a table, or from the rows of a `meter`: its name, and whether it is one of several loads."""
+    file = table.columns[0].file
     names = loads if isinstance(loads, tuple) else [settings.column] if settings.column else []
     columns = [named_column(table.columns, name) for name in names]
     timing = find_times(table, columns, export.clock if export else Clock(), settings, delimiter)
@@ -122,13 +150,18 @@ def _of_rows(
             )
     if loads == "all":
         columns = candidates(others, file)
+    elif meter and not columns:
+        columns = [meter_rows.power_column(candidates(others, file), *meter, getattr(settings, "unit", None))]
     elif not columns:
-        advice = ', or loads = "all" if they are headed by loads\' names' * hasattr(settings, "loads")
-        columns = [only_column(candidates(others, file), export.columns if export else (), advice)]
+        columns = [only_column(candidates(others, file), export.columns if export else (), _advice(settings))]
     if timing is None and settings.interval_s and len(table.columns) == 1:
         refuse_blank_rows(columns[0])
     origin = f"{len(columns)} columns of loads" if loads else _described(columns[0])
-    return Layout(timing, columns, kind + origin, delimiter, len(columns), doubts)
+    return Layout(timing, columns, kind + origin, delimiter, len(columns))
+
+
+def _advice(settings: SeriesSource) -> str:
+    return ', or loads = "all" if they have loads\' names' * hasattr(settings, "loads")
 
 
 def _headed_table(

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from feedergym.envs.arrays import Floats
-from feedergym.envs.errors import InputError
 from feedergym.envs.scenarios.profiles.clock import DAY_S, HOUR_S, TYPICAL_YEAR
 from feedergym.envs.scenarios.profiles.reading.csv_cells import Column
-from feedergym.envs.scenarios.profiles.reading.csv_times import Times
+from feedergym.envs.scenarios.profiles.reading.csv_times import Times, written_times
 from feedergym.envs.scenarios.profiles.reading.source import Reading, SeriesSource, Stamps
+from feedergym.envs.scenarios.profiles.reading.zones import zone_named
 
 _SET_ZONE = 'set timezone, such as "America/Chicago"'
 
@@ -26,6 +26,7 @@ class Clock:
         standard: Whether they keep to one offset all year.
         site_h: Hours by which the site is ahead of UTC.
         longitude: Of the site, in degrees east.
+        late_h: Hours by which each value was taken after its row's time.
     """
 
     stamps: Stamps | None = None
@@ -33,6 +34,7 @@ class Clock:
     standard: bool = False
     site_h: float | None = None
     longitude: float | None = None
+    late_h: float = 0.0
 
 
 def local_times(column: Column, times: Times, clock: Clock, settings: SeriesSource) -> tuple[Times, Reading]:
@@ -45,6 +47,9 @@ def local_times(column: Column, times: Times, clock: Clock, settings: SeriesSour
         steps = (
             "Its months are of different years, or it skips 29 February, so it is read as a typical year.",
         )
+    if clock.late_h:
+        times = replace(times, seconds=times.seconds + round(clock.late_h * HOUR_S))
+        steps += (f"The file's irradiance time offset puts its times {60 * clock.late_h:.3g} min later.",)
     if times.offset_s is not None or clock.utc:
         times, reading = _from_utc(column, times, clock, settings)
         return times, replace(reading, steps=steps + reading.steps)
@@ -52,6 +57,23 @@ def local_times(column: Column, times: Times, clock: Clock, settings: SeriesSour
         ending = (settings.stamps or clock.stamps) == "end"
         times = replace(times, seconds=_without_clock_changes(column, times, ending, settings.timezone))
     return times, Reading(steps=steps)
+
+
+def on_the_wall_clock(dates: Column, ends_s: Floats, settings: SeriesSource) -> Floats:
+    """The ends of numbered intervals as clock times, where a day counts straight on to 23 or 25 hours."""
+    if settings.timezone is None:
+        if ends_s.max() > DAY_S:
+            raise dates.error(int(ends_s.argmax()), f"has over 24 hours, as when clocks go back: {_SET_ZONE}")
+        return ends_s
+    days, zone, ends_s = written_times(dates, settings), zone_named(settings.timezone), ends_s.copy()
+    for day, rows in pd.Series(ends_s).groupby(_moments(days, days.seconds)).indices.items():
+        start, end = (each.replace(tzinfo=zone) for each in (day, day + timedelta(1)))
+        length_s = (end - start).total_seconds()
+        starts_s = np.arange(len(rows)) * length_s / len(rows)
+        if length_s != DAY_S and np.array_equal(ends_s[rows], starts_s + length_s / len(rows)):
+            starts = (start + pd.to_timedelta(starts_s, unit="s")).tz_localize(None)
+            ends_s[rows] = (starts - day).total_seconds() + length_s / len(rows)
+    return ends_s
 
 
 def _moments(times: Times, seconds: Floats) -> pd.DatetimeIndex:
@@ -89,7 +111,7 @@ def _from_utc(column: Column, times: Times, clock: Clock, settings: SeriesSource
     first = int(utc_s.argmin())
     if settings.timezone:
         moment = (times.origin + timedelta(seconds=utc_s[first])).replace(tzinfo=UTC)
-        offset = moment.astimezone(_zone(settings.timezone)).utcoffset() or timedelta()
+        offset = moment.astimezone(zone_named(settings.timezone)).utcoffset() or timedelta()
         ahead_s, why = offset.total_seconds(), f"as in {settings.timezone} at the first row"
     elif times.offset_s is not None and times.offset_s.any() and not times.utc:
         ahead_s, why = times.offset_s[first], "as at the first row"
@@ -126,7 +148,7 @@ def _without_clock_changes(column: Column, times: Times, ending: bool, timezone:
         return times.seconds
     # The interval that ends as the clocks change is labelled by the new clock in some files, and by the old
     # one in others. The right reading leaves the steps most even.
-    zone, direction = _zone(timezone), 1 if usual_s >= 0 else -1
+    zone, direction = zone_named(timezone), 1 if usual_s >= 0 else -1
     local_s = times.seconds[::direction]
     offsets_s = [_offsets_s(times, local_s - early_s, zone) for early_s in (0, abs(usual_s))[: 1 + ending]]
     offset_s = min(offsets_s, key=lambda each: np.sum(np.diff(local_s - each) != abs(usual_s)))[::direction]
@@ -144,10 +166,3 @@ def _offsets_s(times: Times, local_s: Floats, zone: ZoneInfo) -> Floats:
     first_pass = local_s > np.append(-np.inf, np.maximum.accumulate(local_s)[:-1])
     placed = moments.tz_localize(zone, ambiguous=first_pass, nonexistent="NaT")
     return (moments - placed.tz_convert(None)).total_seconds().to_numpy()
-
-
-def _zone(name: str) -> ZoneInfo:
-    try:
-        return ZoneInfo(name)
-    except (KeyError, ValueError, OSError):
-        raise InputError(f'unknown timezone "{name}": give a name such as "Europe/Berlin"') from None

@@ -26,7 +26,8 @@ def evenly_spaced(
         if not np.array_equal(values[k], values[k - 1], equal_nan=True):
             raise timer.error(
                 int(rows[k]),
-                "comes twice, with different values: save the times in full, or give each meter a column",
+                "comes twice, with different values: save the times in full, "
+                'or head the column of hours "Hour" and that of meters "Meter"',
             )
     rows, times_s, values = np.delete(rows, repeats), np.delete(times_s, repeats), np.delete(values, repeats)
     if len(rows) < 2:

@@ -12,6 +12,7 @@ from feedergym.envs.scenarios.profiles.clock import DAY_S, HOUR_S, TYPICAL_YEAR
 from feedergym.envs.scenarios.profiles.reading.csv_cells import Column, numbers
 from feedergym.envs.scenarios.profiles.reading.csv_times import (
     COMPACT,
+    HOUR_ENDING,
     HOUR_HEADING,
     MONTHS,
     Times,
@@ -19,33 +20,23 @@ from feedergym.envs.scenarios.profiles.reading.csv_times import (
     interval_start,
     serial_date,
     spelt_out,
-    time_unit_s,
     written_times,
 )
-from feedergym.envs.scenarios.profiles.reading.local_time import Clock
+from feedergym.envs.scenarios.profiles.reading.local_time import Clock, on_the_wall_clock
 from feedergym.envs.scenarios.profiles.reading.source import SeriesSource
 from feedergym.envs.scenarios.profiles.reading.table import Table
-
-_TIME_HEADING = re.compile(
-    r"(t|dat(e|um)|(date.?)?time(stamp)?|zeit|epoch|unix)(\W*[(\[].*|[ _]\w{1,3})?$", re.IGNORECASE
+from feedergym.envs.scenarios.profiles.reading.time_headings import (
+    ENDING,
+    LOCAL,
+    PARTS,
+    STARTING,
+    UTC,
+    is_counter,
+    is_headed_as_time,
 )
-_COUNTER_HEADING = re.compile(r"(|index|row|step|id|n|no\.?|nr\.?|unnamed: 0)", re.IGNORECASE)
-_PARTS = {
-    "year": r"year|yr|yyyy|jahr|année|año",
-    "month": r"month|mo|mon|monat|mois|mes",
-    "day": r"day|dy|dd|tag|jour|d[ií]a",
-    "day of year": r"doy|(julian[ _]?)?day([ _]of[ _]year)?",
-    "date": r"date|datum|day",
-    "hour": HOUR_HEADING,
-    "minute": r"minutes?|min|mn",
-    "second": r"seconds?|sec",
-    "period": r"(settlement|trading)?[ _]?(period|interval)([ _]?(no\.?|number))?",
-    "digits": r"(?!.*[ _(\[](m?s|sec|min)\b).*(time|zeit|hhmm).*|[ecmpl]st|utc|gmt",
-}
+from feedergym.envs.scenarios.profiles.reading.zones import abbreviated_offsets_s
+
 _HHMM = re.compile(r"([01]\d|2[0-4])([0-5]\d){1,2}")
-_ENDING = r"he|(.*[\W_]|hour|interval|period)?end(e|ing|time)?([\W_].*)?"
-_UTC = r"(.*[\W_])?utc(?! ?[+-]|.offset)([\W_].*)?"
-_LOCAL = r"(.*[\W_])?(local|lst).*"
 
 
 @dataclass(frozen=True)
@@ -80,21 +71,15 @@ def find_times(
     else:
         return None
     clock = finder.clock
-    if times.from_one or any(part.is_headed(_ENDING) for part in finder.taken):
+    if times.from_one:
+        clock = replace(clock, stamps="end")
+    elif any(part.is_headed(ENDING) for part in finder.taken):
         clock = replace(clock, stamps=clock.stamps or "end")
-    if times.offset_s is None and any(part.is_headed(_UTC) for part in finder.taken):
+    elif times.origin and any(part.is_headed(STARTING) for part in finder.taken):
+        clock = replace(clock, stamps=clock.stamps or "start")
+    if times.offset_s is None and any(part.is_headed(UTC) for part in finder.taken):
         clock = replace(clock, utc=True)
     return Timing(column, times, clock, frozenset(part.number for part in finder.taken))
-
-
-def is_headed_as_time(column: Column) -> bool:
-    return any(time_unit_s(heading) or _TIME_HEADING.match(heading) for heading in column.headings)
-
-
-def is_counter(column: Column) -> bool:
-    return bool(_COUNTER_HEADING.fullmatch(column.heading)) and any(
-        all(cell == str(n) for n, cell in enumerate(column.cells, first)) for first in (0, 1)
-    )
 
 
 class _Finder:
@@ -113,11 +98,11 @@ class _Finder:
         if dates and any(":" in cell for cell in dates.cells[:2]):
             days = [re.sub(r"[ T]0?0:00(:00)?$", "", cell) for cell in dates.cells]
             if any(":" in day for day in days):
-                return dates
+                return self._zoned(dates)
             dates = replace(dates, cells=days)
         clocks = self._clocks(dates)
         if dates and clocks:
-            return replace(dates, cells=[f"{a} {b}" for a, b in zip(dates.cells, clocks.cells, strict=True)])
+            return self._zoned(_joined(dates, clocks))
         return dates or clocks
 
     def counted(self) -> Column | None:
@@ -141,14 +126,21 @@ class _Finder:
                 raise pair[1].error(0, f"is not the local time of {column.cells[0]}: delete either column")
             self.clock = replace(self.clock, utc=True, site_h=ahead_s[times.seconds.argmin()] / HOUR_S)
 
+    def _zoned(self, times: Column) -> Column:
+        """With the zone's abbreviation, if that has a column of its own."""
+        known = abbreviated_offsets_s(self.settings.timezone)
+        zones = [c for c in self.table.of_kind("text") if all(cell in known for cell in c.cells)]
+        bare = not (self._utc_and_local() or self.taken[0].is_headed(UTC)) and times.cells[0][-1:].isdigit()
+        return _joined(times, zones[0]) if zones and bare else times
+
     def _utc_and_local(self) -> tuple[Column, Column] | None:
         """Two columns of the same moments. That in UTC is the one to read, having no clock changes."""
         stamped = [column for column in self.table.of_kind("date") if ":" in "".join(column.cells[:2])]
         for utc in stamped:
             for local in stamped:
-                named = local.is_headed(_LOCAL) or (utc.is_headed(_UTC) and not local.is_headed(_UTC))
-                alike = utc.is_headed(_ENDING) == local.is_headed(_ENDING)
-                if named and alike and not utc.is_headed(_LOCAL):
+                named = local.is_headed(LOCAL) or (utc.is_headed(UTC) and not local.is_headed(UTC))
+                alike = utc.is_headed(ENDING) == local.is_headed(ENDING)
+                if named and alike and not utc.is_headed(LOCAL):
                     return utc, local
         return None
 
@@ -158,7 +150,7 @@ class _Finder:
         for column in self.numeric:
             if all(map(COMPACT.fullmatch, column.cells)) and len(set(column.cells)) > 1:
                 return replace(self._take(column), cells=[spelt_out(cell, True) for cell in column.cells])
-        serial = [column for column in self.table.of_kind("number") if column.is_headed(_PARTS["date"])]
+        serial = [column for column in self.table.of_kind("number") if column.is_headed(PARTS["date"])]
         if serial and all(re.fullmatch(r"\d{5}", cell) for cell in serial[0].cells[:2]):
             return replace(self._take(serial[0]), cells=list(map(serial_date, serial[0].cells)))
         return self._split_dates()
@@ -186,13 +178,17 @@ class _Finder:
     def _named_months(self) -> Column | None:
         numbered = {name: str(number) for number, name in enumerate(MONTHS, 1)}
         for column in self.table.of_kind("text"):
-            if column.is_headed(_PARTS["month"]) and column.cells[0][:3].lower() in numbered:
+            if column.is_headed(PARTS["month"]) and column.cells[0][:3].lower() in numbered:
                 return replace(column, cells=[numbered.get(cell[:3].lower(), cell) for cell in column.cells])
         return None
 
     def _clocks(self, dates: Column | None) -> Column | None:
         if written := self.table.of_kind("clock"):
-            return self._tidied(self._take(written[0]))
+            clocks = self._tidied(self._take(written[0]))
+            if not (dates and all(map(HOUR_ENDING.fullmatch, written[0].cells))):
+                return clocks
+            seconds = np.array([int(cell.partition(":")[0]) * HOUR_S for cell in clocks.cells])
+            return _as_clocks(clocks, on_the_wall_clock(dates, seconds, self.settings))
         if dates and len(set(dates.cells)) == len(dates.cells):
             return None  # A row a day.
         for column in self.numeric:
@@ -201,10 +197,12 @@ class _Finder:
                 return replace(column, cells=[":".join(re.findall("..", cell)) for cell in cells])
         hour, minute = self._part("hour"), self._part("minute")
         if hour and (dates or (minute and not self._has_elapsed_time())):
-            seconds = np.round(self._counts(hour, 0, 24) * HOUR_S)
+            self._take(hour)
+            hour = replace(hour, cells=[cell.rstrip("Xx*") for cell in hour.cells])  # Marks a repeated hour.
+            seconds = np.round(self._counts(hour, 0, 25 if dates else 24) * HOUR_S)
             for part, unit_s in (minute, 60), (self._part("second"), 1):
                 seconds += unit_s * self._counts(part, 0, 60) if part else 0
-            return _as_clocks(hour, seconds)
+            return _as_clocks(hour, on_the_wall_clock(dates, seconds, self.settings) if dates else seconds)
         if dates and (period := self._part("period")):
             return self._periods(period, dates)
         return None
@@ -224,17 +222,17 @@ class _Finder:
         interval_s = self.settings.interval_s or DAY_S / max(
             each_day, key=lambda rows: (each_day[rows], rows)
         )
-        if interval_s % 60 or counts.max() * interval_s > DAY_S:
+        if interval_s % 60 or counts.max() * interval_s > DAY_S + HOUR_S:
             raise column.error(
                 int(counts.argmax()),
                 "does not number equal parts of every day: set interval_s, or give times of day in its place",
             )
         self.clock = replace(self.clock, stamps="end")
-        return _as_clocks(column, counts * interval_s)
+        return _as_clocks(column, on_the_wall_clock(dates, counts * interval_s, self.settings))
 
     def _holds_clock_digits(self, column: Column, dated: bool) -> bool:
         """Whether numbers such as 0930 are times of day, rather than seconds."""
-        width, headed = _digits(column), column.is_headed(f"{_PARTS['digits']}|{HOUR_HEADING}")
+        width, headed = _digits(column), column.is_headed(f"{PARTS['digits']}|{HOUR_HEADING}")
         if not headed and (column.heading or column.number != 1 + dated):
             return False
         if not all(cell and _HHMM.fullmatch(cell.zfill(width)) for cell in column.cells):
@@ -263,10 +261,12 @@ class _Finder:
             cells = [" - ".join(cell.rsplit("-", 1)) for cell in cells]
         if interval_start(cells[0]) != cells[0]:
             self.clock = replace(self.clock, stamps="start")
+        if HOUR_ENDING.fullmatch(cells[0]):
+            self.clock = replace(self.clock, stamps="end")
         return replace(column, cells=[spelt_out(interval_start(cell)) for cell in cells])
 
     def _part(self, name: str) -> Column | None:
-        return next((c for c in self.numeric if c not in self.taken and c.is_headed(_PARTS[name])), None)
+        return next((c for c in self.numeric if c not in self.taken and c.is_headed(PARTS[name])), None)
 
     def _take(self, column: Column) -> Column:
         self.taken.append(column)
@@ -279,6 +279,10 @@ class _Finder:
                 int(wrong.argmax()), f"under {column.headings[-1]} is not from {least} to {most}: correct it"
             )
         return counts
+
+
+def _joined(first: Column, second: Column) -> Column:
+    return replace(first, cells=[f"{a} {b}" for a, b in zip(first.cells, second.cells, strict=True)])
 
 
 def _digits(column: Column) -> int:

@@ -4,14 +4,16 @@ import re
 
 from feedergym.envs.errors import InputError
 from feedergym.envs.scenarios.profiles.reading.csv_cells import Column, plain
-from feedergym.envs.scenarios.profiles.reading.time_columns import is_counter, is_headed_as_time
+from feedergym.envs.scenarios.profiles.reading.time_headings import is_counter, is_headed_as_time
+
+
+def simple(text: str) -> str:
+    """A name as it is compared: in one letter case, with single spaces."""
+    return " ".join(plain(text).casefold().split())
 
 
 def named_column(columns: list[Column], name: str | int) -> Column:
     """The column of this number, or with this heading. A unit in brackets may be left out."""
-
-    def simple(text: str) -> str:
-        return " ".join(plain(text).casefold().split())
 
     def headings(column: Column) -> list[str]:
         return [simple(heading) for heading in (*column.headings, column.heading)]

@@ -104,7 +104,17 @@ def ninja(local):
     return top + table.to_csv(index=False, date_format="%Y-%m-%d %H:%M")
 
 
+def solaranywhere_in_gmt():
+    top, _, *rows = solaranywhere("End of Period", 1).splitlines()
+    rows = [f"{gmt},{ghi}" for _, ghi, _, gmt in (row.split(",") for row in rows)]
+    return "\n".join([top, "ObservationTime(GMT),Global Horizontal Irradiance (GHI) W/m2", *rows])
+
+
 DOWNLOADS = {
+    "SolarAnywhere in GMT": solaranywhere_in_gmt(),
+    "PVWatts, without its notes": pvwatts(False).split("\n", 3)[3],
+    "PVWatts, by the ends of hours": "PVWATTS: Hourly PV Performance Data\nMonth,Day,Hour,AC Power (W)\n"
+    + lines("{t.month},{t.day},{end:02}:00,{v}", DAYS, sun(DAYS, 0.5)),
     "NSRDB": nsrdb(ZONE_H),
     "NSRDB in UTC": nsrdb(0),
     "NSRDB in UTC, half an hour off": nsrdb(0, 5.5),
@@ -122,6 +132,8 @@ ONLY_AS_DOWNLOADED = {
     "PVGIS components": pvgis_hourly("Gb(i),Gd(i),Gr(i)", "{v},1.0,-1.0"),
     "PVGIS JSON": pvgis_json(),
     "EPW": epw(),
+    "EPW with 32 fields": epw().replace(",2,2,2\n", "\n"),
+    "EPW with spare commas": epw().replace("\n", ",,\n").replace("Field", '"Field, West"'),
     "PVGIS EPW": epw("ECMWF/ERA", ZONE_H),
 }
 
@@ -146,6 +158,15 @@ def test_a_download_that_was_saved_again_keeps_its_clock(read, name):
 @pytest.mark.parametrize("delimiter", ",;")
 def test_a_typical_year_in_utc(read, delimiter):
     check(read(pvgis_typical().replace(",", delimiter)), 8760)
+
+
+def test_pvgis_values_stand_at_their_stated_offset(read):
+    csv = pvgis_typical().replace("month,year", "Irradiance Time Offset (h): 0.175\nmonth,year")
+    assert read(csv).first_time == read(csv.replace(",", ";").replace(".", ",")).first_time
+    assert read(csv).first_time == "2022-12-31T17:10:30"
+    in_json = pvgis_json().replace('"longitude"', '"irradiance_time_offset": 0.175, "longitude"')
+    in_epw = epw("unknown", ZONE_H).replace("COMMENTS\nD", "COMMENTS 2,Irradiance Time Offset (h):-0.825\nD")
+    assert read(in_json).first_time == read(in_epw).first_time == "2023-02-26T17:10:30"
 
 
 def test_timezone_overrides_the_longitude_but_moves_no_local_time(read):

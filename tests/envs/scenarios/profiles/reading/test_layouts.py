@@ -57,7 +57,7 @@ def drawn(seed, interval_min, days=3):
         ("timestamp", "{t:%Y%m%d%H%M}", None),
         ("timestamp", "{t:%Y%m%dT%H%M%S}", None),
         ("Account,Date,Hour,Min", "1234567890,{t:%m/%d/%Y},{t.hour},{t.minute}", None),
-        ("TYPE,DATE,START TIME,END TIME", "Electric usage,{t:%Y-%m-%d,%H:%M},{e:%H:%M}", None),
+        ("TYPE,DATE,START TIME,END TIME", "Electric usage,{t:%Y-%m-%d,%H:%M},{e:%H:%M}", "start"),
         ("utc,local_time", "{utc:%Y-%m-%dT%H:%MZ},{t}", None),
         ("Time (Local),Time (UTC)", "{t},{utc}", None),
         ("Date,Hour Ending", "{t:%m/%d/%Y},{hours:g}", "start"),
@@ -80,6 +80,22 @@ def test_ways_of_writing_times(read, headings, form, stamps, interval_min):
     series = read(text)
     assert (list(series.values), series.interval_s) == (values, 60 * interval_min)
     assert (series.first_time, series.stamps) == (times[0].isoformat(), stamps)
+
+
+@pytest.mark.parametrize(
+    ("headings", "form", "stamps"),
+    [
+        ("Date,Hour", "{t:%m/%d/%Y},HE{end:02}", "start"),
+        ("Time", "{t:%Y-%m-%d} HE {end}", "start"),
+        ("Date (HE)", "{t:%m/%d/%Y} {end:02}", "start"),
+        ("Date,Hour", "{t:%m/%d/%Y,%I %p}", None),
+    ],
+)
+def test_ways_of_writing_whole_hours(read, headings, form, stamps):
+    times, values = drawn(len(form), 60)
+    rows = (f"{form.format(t=t, end=t.hour + 1)},{v}\n" for t, v in zip(times, values, strict=True))
+    series = read(f"{headings},kW\n" + "".join(rows))
+    assert (list(series.values), series.first_time, series.stamps) == (values, times[0].isoformat(), stamps)
 
 
 @pytest.mark.parametrize("form", ["{t:%m/%d}  {t:%H:%M:%S}", '"{t:%b %d, %I:%M %p}"'])
