@@ -20,10 +20,11 @@ _USED = CONNECTION | _SWITCHING | {
 def stated_properties(dss: Context) -> dict[str, str]:
     """The properties that the script has set on the active element: by lower-case name, as OpenDSS spells it.
 
-    OpenDSS marks the power factor as set on every element, so it counts only where it is not 1.
+    OpenDSS marks the power factor as set on every element, so it counts only where it is not the default.
     """
     keys = set(re.findall(r'"(\w+)"\s*:', dss.Element.ToJSON()))
-    if "PF" in keys and float(dss.Properties.Value("pf")) == 1:
+    default_pf = 0.88 if dss.CktElement.Name().lower().startswith("generator.") else 1
+    if "PF" in keys and float(dss.Properties.Value("pf")) in (1, default_pf):
         keys.remove("PF")
     names = dss.Element.AllPropertyNames()
     return {name.lower(): name for name in names if name.replace("%", "pct").replace("-", "") in keys}

@@ -24,6 +24,7 @@ SNAPSHOT = ("Set Mode=Snapshot", "Set Tolerance=1e-6", "Set MaxIterations=200")
 
 _SOLUTION = (SNAPSHOT[0], "Set LoadModel=PowerFlow", *SNAPSHOT[1:], "Set MaxControlIter=200")
 _DEAD_V = 1e-3
+_BY_LEVEL = ("loadlevel", "price")
 
 _DISABLED = {
     ("pvsystem",): "The base case is without the model's PV systems ({}).",
@@ -53,6 +54,8 @@ def hold_steady(dss: Context) -> tuple[list[str], list[str]]:
     if generators := list(enabled(dss, "generator")):
         notes.append(f"Generators ({len(generators)}) stay at their set output.")
     if storage := list(enabled(dss, "storage")):
+        if any(dss.Properties.Value("dispmode").lower() in _BY_LEVEL for _ in enabled(dss, "storage")):
+            commands += ["_InitSnap", "BatchEdit Storage..* DebugTrace=No"]  # Any edit tests the triggers.
         commands += [f"Edit {quoted(f'Storage.{name}')} DispMode=External" for name in storage]
         notes.append(f"Storage units ({len(storage)}) stay at their present output, or idle.")
     if faults := list(enabled(dss, "fault")):

@@ -74,7 +74,7 @@ class InlineProperties:
     def rewrite(self, kind: str, name: str, parameters: list[Parameter]) -> list[Parameter]:
         """The parameters of an edit to an element of this class, with the same effect and no file."""
         parameters = [Parameter(_RENAMED.get(p.name.lower(), p.name), p.text) for p in parameters]
-        if kind not in WITH_FILES:
+        if kind not in WITH_FILES and kind != "fuse":
             return [self.inline(parameter) for parameter in parameters]
         vocabulary = lexer.properties(kind)
         result, previous = [], None
@@ -92,6 +92,8 @@ class InlineProperties:
             elif key == "model" and parameter.value == _USER_MODEL_NUMBERS.get(kind):
                 self._omit(_NO_USER_MODELS, f"{kind} {key}")
                 result.append(Parameter(key, "1"))
+            elif (kind, key) == ("fuse", "action"):  # The engine corrupts its memory on this property.
+                result.append(Parameter("state", f"[{' '.join([parameter.value] * 3)}]"))
             elif kind in _COLUMNS:
                 result += self._table_property(kind, name.lower(), named)
             else:

@@ -49,7 +49,7 @@ _FOREIGN_OPTIONS = re.compile(
 )
 _COMMON_EDIT = re.compile(r"(new|edit)\s+(\w+)\.([^\s,=]+)(?!\S)(?!\s*=)", re.I)
 _NEEDS_SPLITTING = re.compile(rf"[!@]|//|{NAMES_FILE.pattern}")
-_NEED_ATTENTION = WITH_FILES | {"monitor", "invcontrol"}
+_NEED_ATTENTION = WITH_FILES | {"monitor", "invcontrol", "fuse"}
 
 
 class Interpreter:

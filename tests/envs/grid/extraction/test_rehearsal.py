@@ -207,6 +207,21 @@ def test_storage_as_an_admittance(world_of, state):
     assert_ends_like(world_of(text), text)
 
 
+@pytest.mark.parametrize("trigger", [0.5, 1.5])
+def test_storage_that_follows_the_load_level(world_of, trigger):
+    text = FEEDER + "New Storage.e bus1=b kv=12.47 kwrated=900 kva=900 kwhrated=9000\n"
+    text += f"~ dispmode=loadlevel dischargetrigger={trigger}\nSolve"
+    assert_ends_like(world_of(text), text)
+
+
+@pytest.mark.parametrize("state", ["open", "close"])
+@pytest.mark.parametrize("form", ["{fuse} {set}", "{fuse}\nSolve\nFuse.u.{set}", "{fuse}\n~ {set}"])
+def test_a_fuses_action_sets_all_its_phases(world_of, form, state):
+    fuse = "New Fuse.u Line.tie 1 ratedcurrent=999"
+    world = world_of(FEEDER + form.format(fuse=fuse, set=f"Action={state}"))
+    assert_ends_like(world, FEEDER + form.format(fuse=fuse, set=f"state=[{state} {state} {state}]"))
+
+
 @pytest.mark.parametrize("own", ["", "New GrowthShape.g npts=1 year=[1] mult=[1.1]\nLoad.a.growth=g"])
 def test_loads_grow_with_the_year(world_of, own):
     text = f"{FEEDER}{own}\nSet Year=5 %Growth=3"
