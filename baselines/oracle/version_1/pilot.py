@@ -1,20 +1,32 @@
 """Chooses each step's action: it takes a plan's advice, searches, and rehearses with the controls live."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from feedergym.baselines.oracle.result import Optimum
 from feedergym.baselines.oracle.version_1.goal import Goal
 from feedergym.baselines.oracle.version_1.inverters import Inverters, Reach
-from feedergym.baselines.oracle.version_1.model import Model
+from feedergym.baselines.oracle.version_1.model import Model, Point
 from feedergym.baselines.oracle.version_1.navigator import Navigator
 from feedergym.baselines.oracle.version_1.outlook import Outlook
 from feedergym.baselines.oracle.version_1.rehearsal import Rehearsal
 from feedergym.baselines.oracle.version_1.search import Choice, Search, Step
-from feedergym.baselines.oracle.version_1.switchgear import Switchgear
+from feedergym.baselines.oracle.version_1.switchgear import Switchgear, holding, insisting
 from feedergym.envs.arrays import Floats, Mask
 from feedergym.envs.simulation import Simulation
 
-_REHEARSALS = 4
+_REHEARSALS = 3
+
+
+class _Task(NamedTuple):
+    """What a step's searches share. See `Search.run`."""
+
+    step: Step
+    reach: Reach
+    gear: Switchgear
+    position: Floats
+    leeway: Floats | None = None
 
 
 class Pilot:
@@ -72,32 +84,37 @@ class Pilot:
         advice = self._navigator.advice(number, step, gear)
         reach, position = self._inverters.coming(step.sun_pu, step.stuck), gear.towards(advice.position)
         goal = self._navigator.goal(advice, reach, gear)
-        choice = self._rehearsed(step, reach, goal, gear, position)
+        choice = self._foreseen(_Task(step, reach, gear, position), goal)
         if gear.commanded.any() and self._bounds.violation_pu(choice.point.readings):
-            choice = self._rehearsed(step, reach, goal, gear, position, gear.leeway)
-            self._navigator.overrule(
-                choice.point.position, gear.commanded & (choice.point.position != position)
-            )
+            choice = self._foreseen(_Task(step, reach, gear, position, gear.leeway), goal)
+            changed = gear.commanded & (choice.point.position != position)
+            self._navigator.overrule(choice.point.position, changed)
         return choice
 
-    def _rehearsed(
-        self,
-        step: Step,
-        reach: Reach,
-        goal: Goal,
-        gear: Switchgear,
-        position: Floats,
-        leeway: Floats | None = None,
-    ) -> Choice:
-        """Search. If a control would then move and break a limit, search again with room for that move."""
-        choices = []
+    def _foreseen(self, task: _Task, goal: Goal) -> Choice:
+        """Search. If a control would then move and break a limit, make room for the move or prevent it."""
+        held, choice = self._rehearse(task, goal)
+        moved = choice.point.position != held.position
+        if not (moved.any() and self._bounds.violation_pu(choice.point.readings)):
+            return choice
+        moved, choices = moved[task.gear.is_regulator], [choice]
+        roomy = goal._replace(bands=insisting(goal.bands, moved))
         for _ in range(_REHEARSALS):
-            action, held = self._search.run(step, reach, goal, position, leeway)
-            played = self._rehearsal(step.load_scale, held.power_pu, gear.commands(held.position)) or held
-            choices.append(Choice(action, played))
-            if not self._bounds.violation_pu(played.readings) or (played.position == held.position).all():
+            room = self._bounds.shifted(held.readings, choice.point.readings)
+            roomy = roomy._replace(bounds=roomy.bounds.within(room))
+            held, choice = self._rehearse(task, roomy)
+            choices.append(choice)
+            still = (choice.point.position == held.position).all()
+            if still:
                 break
-            goal = goal._replace(
-                bounds=goal.bounds.within(self._bounds.shifted(held.readings, played.readings))
-            )
-        return min(choices, key=lambda choice: self._bounds.violation_pu(choice.point.readings))
+            if not self._bounds.violation_pu(choice.point.readings):
+                return choice
+        choices.append(self._rehearse(task, goal._replace(bands=holding(goal.bands, moved)))[1])
+        return min(choices, key=lambda choice: goal.cost(choice.point))
+
+    def _rehearse(self, task: _Task, goal: Goal) -> tuple[Point, Choice]:
+        """A search's power flow with the controls held, and its action with what they would make of it."""
+        step = task.step
+        action, held = self._search.run(step, task.reach, goal, task.position, task.leeway)
+        played = self._rehearsal(step.load_scale, held.power_pu, task.gear.commands(held.position))
+        return held, Choice(action, played or held)

@@ -13,6 +13,8 @@ _GENTLY = 0.02
 """A price of relay error that is worth reactive power, but no curtailment."""
 _FIRMLY = 1.0
 """One that is worth curtailment too. Else absorbing would raise a tap, and call for more absorbing."""
+_INSISTENTLY = 5.0
+"""One that comes before all other regulators' wishes, and after the limits."""
 
 
 class Switchgear:
@@ -60,3 +62,15 @@ class Switchgear:
         above = np.select([up > 0, up == 0], [_GENTLY, _GENTLY * (boost > bottom)])
         low, high = np.where(up < 0, _PUSHED, -_HELD), np.where(up > 0, -_PUSHED, _HELD)
         return Bands._make(each[self.is_regulator] for each in (low, high, below * steered, above * steered))
+
+
+def insisting(bands: Bands, regulators: Mask) -> Bands:
+    """The same, but for these regulators at almost any price."""
+    factor = np.where(regulators, _INSISTENTLY, 0.0)
+    return bands._replace(below=np.maximum(bands.below, factor * (bands.below > 0)), above=np.maximum(bands.above, factor * (bands.above > 0)))
+
+
+def holding(bands: Bands, regulators: Mask) -> Bands:
+    """The same, but these regulators must stay where they are."""
+    held = -_HELD, _HELD, _INSISTENTLY, _INSISTENTLY
+    return Bands._make(np.where(regulators, new, old) for new, old in zip(held, bands, strict=True))
