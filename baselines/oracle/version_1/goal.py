@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from feedergym.baselines.oracle.version_1.model import Point, Readings
-from feedergym.envs.arrays import Floats
+from feedergym.envs.arrays import Floats, Mask
 from feedergym.envs.scenarios.world import World
 
 LOADING_PU = 0.1
@@ -13,6 +13,9 @@ LOADING_PU = 0.1
 VIOLATION_COST = 1e4
 """The cost of 1 pu outside the limits, for a minute."""
 _LEAST_WEIGHT = 1e-3
+_AT_REST_PU = 1e-5
+_BAND_MARGIN = 0.04
+"""Bands are set a little more than this from where a regulator's own band ends."""
 
 
 class Prices(NamedTuple):
@@ -44,6 +47,26 @@ class Bounds(NamedTuple):
     v_min_pu: Floats | float
     v_max_pu: Floats | float
     current_pu: Floats | float = 1.0
+
+    @classmethod
+    def of(cls, world: World, tripped: Mask | bool = False) -> "Bounds":
+        """The scenario's, but tighter at inverters' terminals if they would trip, or not return to service.
+
+        Args:
+            tripped: (inverters,)
+        """
+        limits, settings = world.scenario.limits, world.scenario.inverters
+        assert settings is not None
+        # Terminals are padded with -1, which is the spare last node.
+        low, high = (np.full(len(world.monitored) + 1, each) for each in (limits.v_min_pu, limits.v_max_pu))
+        if settings.trips:
+            terminals = world.plan.stations.nodes[: world.inverters.of_kind("battery").stop]
+            waiting = terminals[np.broadcast_to(tripped, len(terminals))]
+            low[terminals] = max([limits.v_min_pu, *(pu for pu, _ in settings.undervoltage)])
+            high[terminals] = min([limits.v_max_pu, *(pu for pu, _ in settings.overvoltage)])
+            low[waiting] = max(limits.v_min_pu, settings.return_pu[0])
+            high[waiting] = min(limits.v_max_pu, settings.return_pu[1])
+        return cls(low[:-1][world.monitored], high[:-1][world.monitored])
 
     def excess_pu(self, readings: Readings) -> tuple[Floats, Floats, Floats]:
         """How far each voltage is too low, each too high, and each current too high."""
@@ -79,8 +102,10 @@ class Bands(NamedTuple):
     below: Floats
     above: Floats
 
-    def cost(self, relay: Floats) -> float:
-        return float(self.below @ (self.low - relay).clip(0) + self.above @ (relay - self.high).clip(0))
+    def cost(self, relay: Floats, spare: float = 0.0) -> float:
+        """That of these errors, if the bands were wider by `spare`."""
+        under, over = np.maximum(self.low - spare - relay, 0), np.maximum(relay - spare - self.high, 0)
+        return float(self.below @ under + self.above @ over)
 
 
 class Goal(NamedTuple):
@@ -103,20 +128,28 @@ class Goal(NamedTuple):
     @classmethod
     def of(cls, world: World, equal: bool) -> "Goal":
         """The reward's prices, with no band. The rest is for the caller to fill in."""
-        prices, limits, stores = Prices.of(world), world.scenario.limits, world.inverters.of_kind("battery")
+        prices, stores = Prices.of(world), world.inverters.of_kind("battery")
         less, more = np.ones((2, stores.stop))
         if world.cells is not None:
             lost = 1 - world.cells.charge_efficiency * world.cells.discharge_efficiency
             less[stores], more[stores] = prices.wear + lost, prices.wear
         assert world.equipment is not None
         return cls(
-            Bounds(limits.v_min_pu, limits.v_max_pu),
+            Bounds.of(world),
             Bands(*np.zeros((4, world.equipment.switchgear.regulators))),
             0 * less,
             prices.size * less,
             prices.size * more,
             prices.size * prices.reactive,
             stores.start * equal,
+        )
+
+    def is_met(self, point: Point) -> bool:
+        """Whether it keeps the limits and the bands, at no cost but that of reactive power."""
+        return bool(
+            abs(point.power_pu.real - self.rest_pu).max() < _AT_REST_PU
+            and not self.bands.cost(point.readings.relay, _BAND_MARGIN)
+            and not self.bounds.violation_pu(point.readings)
         )
 
     def cost(self, point: Point) -> float:

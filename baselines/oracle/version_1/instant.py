@@ -1,6 +1,7 @@
 """One instant's part of a linear program: the inverters' powers, and the limits that they must keep."""
 
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 
@@ -14,6 +15,9 @@ _MILLI = 1e3
 _CHORD = 0.08
 """The angle of each chord that stands for the rating's circle. It gives up 0.08% of the rating at most."""
 _ROUNDS = 30
+_LOADED = 0.4
+"""A current below this share of its rating is taken as constant, until a power flow finds it higher."""
+_NEAR_PU = 2e-4
 _LOW, _HIGH, _CURRENT, _CIRCLE = range(4)
 
 
@@ -24,6 +28,7 @@ class Instant:
         positions: (2, devices) The lowest and the highest that the switchgear may take.
         aim_pu: How far inside the limits to stay.
         minutes: How long the instant lasts.
+        likely: The low voltages, high voltages and currents whose limits join at once. See `binding`.
 
     Attributes:
         less, more: The variables for each inverter's real power below and above the goal's rest.
@@ -40,14 +45,13 @@ class Instant:
         positions: Floats,
         aim_pu: float,
         minutes: float = 1.0,
+        likely: Sequence[Ints] = (),
     ) -> None:
-        self._program, self._point, self._slopes, self._goal, self._aim_pu = (
-            program,
-            point,
-            slopes,
-            goal,
-            aim_pu,
-        )
+        self._program, self._point, self._slopes, self._goal = program, point, slopes, goal
+        self._aim_pu, self._inputs = aim_pu, point.inputs
+        self._loaded = np.flatnonzero(abs(point.readings.current_pu) > _LOADED)
+        self._loaded_slopes = np.ascontiguousarray(slopes.current_pu[:, self._loaded]).view(np.float32)
+        self._held = [np.zeros(0, np.int64)] * _CIRCLE
         rest, count = goal.rest_pu, len(goal.rest_pu)
         low = np.concatenate([rest - reach.p_high, reach.p_low - rest, -reach.q_high, reach.q_low]).clip(0)
         high = np.concatenate([rest - reach.p_low, reach.p_high - rest, -reach.q_low, reach.q_high]).clip(0)
@@ -58,12 +62,11 @@ class Instant:
         self._slack = program.variables(np.full(4, minutes * VIOLATION_COST / _MILLI))
 
         # Which of the point's inputs each variable moves, and which way. Those held at 0 are left out.
-        used = np.r_[high > 0, np.ones(len(self.position), bool)]
-        p, q = np.arange(2 * count).reshape(2, count)
-        self._variables = np.r_[powers, self.position][used]
-        self._input = np.r_[p, p, q, q, 2 * count + np.arange(len(self.position))][used]
-        self._sign = np.r_[np.repeat([-1.0, 1.0, -1.0, 1.0], count), np.ones(len(self.position))][used]
-        self._to_origin = np.r_[rest, np.zeros(count + len(self.position))] - point.inputs
+        used = np.concatenate([high > 0, np.ones(len(self.position), bool)])
+        self._variables = np.concatenate([powers, self.position])[used]
+        self._input, self._sign = (each[used] for each in _layout(count, len(self.position)))
+        self._to_origin = -self._inputs
+        self._to_origin[:count] += rest
 
         self._add_capability(reach)
         self._add_bands(goal.bands, minutes)
@@ -72,7 +75,7 @@ class Instant:
             share = program.variables(np.zeros(1), 0, 1).repeat(goal.equal)
             terms = np.column_stack([self.less[: goal.equal], share])
             program.rows(terms, np.column_stack([np.ones(goal.equal), -span]), 0 * span, 0)
-        self._add_limits(point.readings, np.zeros(3))
+        self._add_limits(point.readings, np.zeros(_CIRCLE), likely)
 
     def departure_pu(self, values: Floats) -> Complexes:
         """How far P + jQ is from the goal's rest in a solution."""
@@ -84,22 +87,29 @@ class Instant:
 
     def expected(self, values: Floats) -> Readings:
         """In a solution."""
-        power_pu = self.power_pu(values)
-        move = np.concatenate([power_pu.real, power_pu.imag, values[self.position]]) - self._point.inputs
-        return Readings._make(
-            now + move @ slope for now, slope in zip(self._point.readings, self._slopes, strict=True)
-        )
+        power_pu, now, slopes = self.power_pu(values), self._point.readings, self._slopes
+        inputs = np.concatenate([power_pu.real, power_pu.imag, values[self.position]])
+        move, current_pu = (inputs - self._inputs).astype(np.float32), now.current_pu.copy()
+        current_pu[self._loaded] += (move @ self._loaded_slopes).view(np.complex64)
+        return Readings(now.voltage_pu + move @ slopes.voltage_pu, current_pu, now.relay + move @ slopes.relay)
+
+    def binding(self, expected: Readings) -> list[Ints]:
+        """Of the program's low voltages, high voltages and currents, those that end near their limits."""
+        excesses = zip(self._held, self._goal.bounds.excess_pu(expected), strict=True)
+        return [np.unique(at[excess_pu[at] > -_NEAR_PU - self._aim_pu]) for at, excess_pu in excesses]
 
     def add_broken(self, values: Floats) -> bool:
         """Add some limits that a solution breaks by more than it has paid for. True if there are any."""
         return self._add_limits(self.expected(values), values[self._slack[:_CIRCLE]] / _MILLI)
 
-    def _add_limits(self, readings: Readings, paid_pu: Floats) -> bool:
+    def _add_limits(self, readings: Readings, paid_pu: Floats, likely: Sequence[Ints] = ()) -> bool:
         now, slopes, added = self._point.readings, self._slopes, False
         for kind, excess_pu in enumerate(self._goal.bounds.excess_pu(readings)):
             at = _worst(excess_pu + self._aim_pu / 2 - paid_pu[kind], 3 + len(self.less) // 20)
+            at = np.union1d(at, likely[kind]) if likely and len(likely[kind]) else at
             if not len(at):
                 continue
+            self._held[kind] = np.concatenate([self._held[kind], at])
             if kind == _CURRENT:  # A tangent to the circle of the rating, where this current points.
                 turn = LOADING_PU * np.exp(-1j * np.angle(readings.current_pu[at]))
                 gradient = (slopes.current_pu[:, at] * turn).real
@@ -115,16 +125,18 @@ class Instant:
 
     def _add_bands(self, bands: Bands, minutes: float) -> None:
         relay, slopes = self._point.readings.relay, self._slopes.relay
-        price = np.r_[bands.below, bands.above]
-        at, room = np.flatnonzero(price), np.r_[relay - bands.low, bands.high - relay]
+        price = np.concatenate([bands.below, bands.above])
+        at, room = price.nonzero()[0], np.concatenate([relay - bands.low, bands.high - relay])
         if len(at):
             slack = self._program.variables(minutes * price[at])
             self._add_rows(np.hstack([-slopes, slopes])[:, at], room[at], slack)
 
     def _add_rows(self, gradient: Floats, room: Floats, slack: Ints) -> None:
         """Let what has this (inputs, rows) gradient rise from the point by its room, and its slack."""
-        variables = np.column_stack([np.tile(self._variables, (len(room), 1)), slack])
-        factors = np.column_stack([gradient[self._input].T * self._sign, -np.ones(len(room))])
+        shape = len(room), len(self._variables) + 1
+        variables, factors = np.empty(shape, np.int64), np.empty(shape)
+        variables[:, :-1], variables[:, -1] = self._variables, slack
+        factors[:, :-1], factors[:, -1] = gradient[self._input].T * self._sign, -1
         self._program.rows(variables, factors, room - self._to_origin @ gradient)
 
     def _add_capability(self, reach: Reach) -> None:
@@ -144,7 +156,9 @@ class Instant:
         last = np.arcsin(most.clip(0, 1)) * (reach.q_low < reach.q_high)
         for sign, furthest in (1, reach.p_high), (-1, -reach.p_low):
             first = np.arccos(furthest.clip(0, 1))
-            chords = np.ceil((last - first).clip(0) / _CHORD)
+            chords = np.ceil(np.maximum(last - first, 0) / _CHORD)
+            if not chords.any():
+                continue
             at, number = np.nonzero(np.arange(chords.max()) < chords[:, None])
             half = (last - first)[at] / chords[at] / 2
             middle = first[at] + (2 * number + 1) * half
@@ -167,5 +181,14 @@ def _worst(excess: Floats, most: int) -> Ints:
     broken = np.flatnonzero(excess > 0)
     if len(broken) <= 1:
         return broken
-    stretches = np.array_split(broken, min(len(broken), most))
+    length = -(-len(broken) // most)
+    stretches = (broken[first : first + length] for first in range(0, len(broken), length))
     return np.array([stretch[excess[stretch].argmax()] for stretch in stretches])
+
+
+@cache
+def _layout(inverters: int, devices: int) -> tuple[Ints, Floats]:
+    """Which input of a `Point` each of an instant's powers and positions moves, and which way."""
+    p, q = np.arange(2 * inverters).reshape(2, inverters)
+    moved = np.r_[p, p, q, q, 2 * inverters + np.arange(devices)]
+    return moved, np.r_[np.repeat([-1.0, 1.0, -1.0, 1.0], inverters), np.ones(devices)]

@@ -76,7 +76,7 @@ class Inverters:
         actions[:, stuck] = self._fleet.setpoints[0, stuck]
         lowest, highest = (self.delivered(action, sun_pu) for action in actions)
         inject, absorb, knee = self._capability(highest.real, sun_pu)
-        free = ~stuck[: self.count] & (self._service[: self.count] > 0)
+        free = ~stuck[: self.count] & ~self.tripped
         share = self._pv.response.reactive
         kept = (1 - share) * self._fleet.q_kvar[0, : self.count] / self.rating_kva
         q_low, q_high = (
@@ -84,6 +84,11 @@ class Inverters:
             for most in (-absorb, inject)
         )
         return Reach(lowest.real, highest.real, q_low, q_high, inject, absorb, knee * free)
+
+    @property
+    def tripped(self) -> Mask:
+        """(inverters,) Those that are out of service in the coming step."""
+        return np.equal(self._service[: self.count], 0)
 
     def present(self) -> Complexes:
         """(inverters,) P + jQ over rating in the last step."""

@@ -70,7 +70,7 @@ class Model:
         self._nudge_pu = np.minimum(_NUDGE_OF_RATING, _NUDGE_OF_PEAK / self._weight)
         self._load_share = abs(world.network.loads.kw) / world.inverters.peak_kw.sum()
         phases = len(self._currents(world.network.nodes.phasor_v, np.zeros(len(gear))))
-        size = 8 * (2 * count + len(gear)) * (len(self._monitored) + 2 * phases)
+        size = 4 * (2 * count + len(gear)) * (len(self._monitored) + 2 * phases)
         require_within("bytes of the oracle's slopes", size, _MOST_BYTES, "Use fewer PV systems or nodes.")
         self._room = min(_MOST_BYTES // size, _MOST_KEPT)
         self.forget()
@@ -122,7 +122,11 @@ class Model:
         centre, *nudged = self._solve(point.load_scale, power_pu, inputs[:, 2 * count :])
         centre = centre or point.readings
         parts = zip(centre, *(each or centre for each in nudged), strict=True)
-        return Readings._make((np.array(moved) - still) / nudges[:, None] for still, *moved in parts)
+        # Single precision halves the time of each product with them.
+        return Readings._make(
+            np.array([(each - still) / nudge for each, nudge in zip(moved, nudges, strict=True)], kind)
+            for (still, *moved), kind in zip(parts, ("float32", "complex64", "float32"), strict=True)
+        )
 
     def _solve(self, load_scale: Floats, power_pu: Complexes, position: Floats) -> list[Readings | None]:
         """The readings for each row of powers and positions."""

@@ -11,6 +11,8 @@ from feedergym.envs.scenarios.world import World
 _SAMPLES = 30
 _PERIODS_S = 900, 900, 1800
 _LATER_PERIODS_S = 3600
+_DARK_S = 2700
+"""A period without sun is longer by this."""
 _BROKEN = 0.15
 """A period whose sun varies by more than this share of the peak has a bright and a dim spell."""
 
@@ -34,6 +36,10 @@ class Period(NamedTuple):
     last_step: int
     spells: tuple[Spell, ...]
     changes: int = 0
+
+    @property
+    def is_dark(self) -> bool:
+        return not any(spell.sun_pu.any() for spell in self.spells)
 
 
 class Outlook:
@@ -61,12 +67,15 @@ class Outlook:
         stop = max(min(step + horizon_s / self._step_s, self._steps), step + 1)
         while step < stop:
             length_s = _PERIODS_S[len(periods)] if len(periods) < len(_PERIODS_S) else _LATER_PERIODS_S
-            last = max(min(step + round(length_s / self._step_s), self._steps), step + 1)
-            periods.append(self._period(step, last))
-            step = last
+            period = self._period(step, length_s)
+            if period.is_dark and (longer := self._period(step, length_s + _DARK_S)).is_dark:
+                period = longer
+            periods.append(period)
+            step = period.last_step
         return periods
 
-    def _period(self, before: int, last: int) -> Period:
+    def _period(self, before: int, length_s: float) -> Period:
+        last = max(min(before + round(length_s / self._step_s), self._steps), before + 1)
         count = min(last - before, _SAMPLES)
         steps = before + np.ceil((np.arange(_SAMPLES) + 0.5) * (last - before) / count)
         sampled = self._conditions.sample(steps * self._step_s, np.arange(_SAMPLES) < count)

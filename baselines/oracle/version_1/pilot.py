@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from feedergym.baselines.oracle.result import Optimum
-from feedergym.baselines.oracle.version_1.goal import Goal
+from feedergym.baselines.oracle.version_1.goal import Bounds, Goal
 from feedergym.baselines.oracle.version_1.inverters import Inverters, Reach
 from feedergym.baselines.oracle.version_1.model import Model, Point
 from feedergym.baselines.oracle.version_1.navigator import Navigator
@@ -17,15 +17,17 @@ from feedergym.envs.arrays import Floats, Mask
 from feedergym.envs.simulation import Simulation
 
 _REHEARSALS = 3
+_KEPT_S = 300
+"""How long an action that curtails nothing may be kept without a search, while it does all that is asked."""
 
 
 class _Task(NamedTuple):
     """What a step's searches share. See `Search.run`."""
 
+    start: Choice
     step: Step
     reach: Reach
     gear: Switchgear
-    position: Floats
     leeway: Floats | None = None
 
 
@@ -38,24 +40,29 @@ class Pilot:
         self._storage = "battery" in world.inverters.agent_kinds
         self._model, self._inverters, self._outlook = Model(world), Inverters(simulation), Outlook(world)
         goal = Goal.of(world, equal)
-        self._bounds, self._rehearsal = goal.bounds, Rehearsal(simulation, self._model, self._inverters)
+        self._usual_bounds = self._bounds = goal.bounds
+        self._rehearsal = Rehearsal(simulation, self._model, self._inverters)
         self._search = Search(self._model, self._inverters, simulation.fleet.setpoints[0])
         self._navigator = Navigator(simulation, self._model, self._inverters, self._outlook, goal, plans)
+        self._kept_steps, self._search_due = _KEPT_S / world.scenario.step_s, 0.0
 
     def reset(self, seed: int) -> None:
         """Turn to the episode of this seed."""
         self._outlook.reset(seed)
-        for part in self._model, self._rehearsal, self._navigator:
+        for part in self._model, self._rehearsal, self._search, self._navigator:
             part.forget()
+        self._search_due = 0.0
 
     def choose(self, number: int, stuck: Mask) -> Optimum:
         """For the coming step, which has this number and in which these agents are stuck."""
         # The devices' previews take one that is just coming free for stuck, so it gets a step's rest.
         step = Step(*self._outlook.at(number), stuck | self._fleet.stuck[0])
-        gear = Switchgear(self._simulation, step.stuck)
+        gear, tripped = Switchgear(self._simulation, step.stuck), self._inverters.tripped
+        world = self._simulation.world
+        self._bounds = Bounds.of(world, tripped) if tripped.any() else self._usual_bounds
         choice = self._rest(number, step, gear) or self._act(number, step, gear)
         gear.write(choice.point.position, choice.action)
-        return self._search.report(step, self._bounds, choice)
+        return self._search.report(step, world.scenario.limits, choice)
 
     def close(self) -> None:
         """Free the engines."""
@@ -83,10 +90,15 @@ class Pilot:
     def _act(self, number: int, step: Step, gear: Switchgear) -> Choice:
         advice = self._navigator.advice(number, step, gear)
         reach, position = self._inverters.coming(step.sun_pu, step.stuck), gear.towards(advice.position)
-        goal = self._navigator.goal(advice, reach, gear)
-        choice = self._foreseen(_Task(step, reach, gear, position), goal)
+        goal = self._navigator.goal(advice, reach, gear)._replace(bounds=self._bounds)
+        task = _Task(self._search.start(step, reach, position), step, reach, gear)
+        if number < self._search_due and goal.is_met(task.start.point):
+            choice = self._played(task, task.start)
+            if not self._bounds.violation_pu(choice.point.readings):
+                return choice
+        choice, self._search_due = self._foreseen(task, goal), number + self._kept_steps
         if gear.commanded.any() and self._bounds.violation_pu(choice.point.readings):
-            choice = self._foreseen(_Task(step, reach, gear, position, gear.leeway), goal)
+            choice = self._foreseen(task._replace(leeway=gear.leeway), goal)
             changed = gear.commanded & (choice.point.position != position)
             self._navigator.overrule(choice.point.position, changed)
         return choice
@@ -114,7 +126,11 @@ class Pilot:
 
     def _rehearse(self, task: _Task, goal: Goal) -> tuple[Point, Choice]:
         """A search's power flow with the controls held, and its action with what they would make of it."""
-        step = task.step
-        action, held = self._search.run(step, task.reach, goal, task.position, task.leeway)
-        played = self._rehearsal(step.load_scale, held.power_pu, task.gear.commands(held.position))
-        return held, Choice(action, played or held)
+        choice = self._search.run(task.start, task.step, task.reach, goal, task.leeway)
+        return choice.point, self._played(task, choice)
+
+    def _played(self, task: _Task, choice: Choice) -> Choice:
+        """The same action, with the controls live."""
+        action, held = choice
+        played = self._rehearsal(task.step.load_scale, held.power_pu, task.gear.commands(held.position))
+        return Choice(action, played or held)

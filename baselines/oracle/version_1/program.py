@@ -9,7 +9,7 @@ from feedergym.envs.arrays import Floats, Ints
 
 _SCALE = 1e3
 """Costs are scaled by this, which puts HiGHS's tolerances well below what matters."""
-_OPTIONS: dict[str, Any] = {"output_flag": False, "presolve": "off", "parallel": "off"}
+_OPTIONS: dict[str, Any] = {"output_flag": False, "presolve": "off", "parallel": "off", "simplex_scale_strategy": 0, "simplex_dual_edge_weight_strategy": 1}
 
 
 class Program:
@@ -40,11 +40,10 @@ class Program:
         """Bound sums of variables times factors, both (rows, terms), and return the rows' numbers."""
         first = self._highs.getNumRow()
         if len(upper):
-            shape = len(upper), variables.shape[-1]
-            variables, factors = np.broadcast_to(variables, shape), np.broadcast_to(factors, shape)
+            factors = factors if factors.ndim == 2 else np.broadcast_to(factors, variables.shape)
             kept = abs(factors) > 1e-8
             lengths = kept.sum(axis=1)
-            starts = (np.cumsum(lengths) - lengths).astype(np.int32)
+            starts = (lengths.cumsum() - lengths).astype(np.int32)
             entries = int(lengths.sum()), starts, variables[kept].astype(np.int32), factors[kept]
             self._highs.addRows(len(upper), np.zeros(len(upper)) + lower, upper, *entries)
         return np.arange(first, first + len(upper))

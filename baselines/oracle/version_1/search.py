@@ -10,14 +10,15 @@ from feedergym.baselines.oracle.version_1.instant import Instant, solve
 from feedergym.baselines.oracle.version_1.inverters import Inverters, Reach
 from feedergym.baselines.oracle.version_1.model import Model, Point
 from feedergym.baselines.oracle.version_1.program import Program
-from feedergym.envs.arrays import Complexes, Floats, Mask
+from feedergym.envs.arrays import Complexes, Floats, Ints, Mask
 from feedergym.envs.errors import PowerFlowError
+from feedergym.envs.scenarios.scenario import Limits
 
 _AIM_PU = 1e-4
 """How far inside the limits the first programs aim."""
 _ROUNDS = 12
-_STALE, _FRESH = 0.15, 0.01
-"""How far off slopes may have been taken, as a share of the peak power: at first, and after a poor round."""
+_STALE, _FRESH, _PATIENCE = 0.35, 0.1, 3
+"""How far off slopes may have been taken, as a share of the peak power: at first, and after so many rounds."""
 _WIDEST = 0.3
 """How far Q over rating may move in the second round. This shrinks from round to round."""
 _CLOSE = 2e-3
@@ -48,22 +49,24 @@ class Search:
 
     def __init__(self, model: Model, inverters: Inverters, setpoints: Floats) -> None:
         self._model, self._inverters, self._setpoints, self._program = model, inverters, setpoints, Program()
+        self.forget()
+
+    def forget(self) -> None:
+        """Start afresh, as for a new episode."""
+        self._likely: list[Ints] = []
 
     def run(
-        self, step: Step, reach: Reach, goal: Goal, position: Floats, leeway: Floats | None = None
+        self, start: Choice, step: Step, reach: Reach, goal: Goal, leeway: Floats | None = None
     ) -> Choice:
-        """Start from the last action.
+        """The best that is found from there.
 
         Args:
-            leeway: (2, devices) The lowest and highest positions, if the search may leave `position`.
-
-        Raises:
-            PowerFlowError: If the power flow fails at every starting point.
+            leeway: (2, devices) The lowest and highest positions, if the search may leave those of `start`.
         """
-        best = here = self._start(step, reach, position)
-        narrowed, stale, least_cost = reach, _STALE, np.inf
+        best = here = start
+        narrowed, position, least_cost = reach, start.point.position, np.inf
         for attempt in range(_ROUNDS):
-            aim_pu = _AIM_PU * max(attempt - 1, 1)
+            aim_pu, stale = _AIM_PU * max(attempt - 1, 1), _STALE if attempt < _PATIENCE else _FRESH
             proposal = self._propose(here.point, narrowed, goal, position, leeway, aim_pu, stale)
             if proposal is None:
                 break
@@ -79,7 +82,7 @@ class Search:
                 reach = reach._replace(q_low=reach.q_low * able, q_high=reach.q_high * able)
             q, radius = here.point.power_pu.imag, _WIDEST * 0.6**attempt
             q_low, q_high = (np.clip(q + move, reach.q_low, reach.q_high) for move in (-radius, radius))
-            narrowed, stale = reach._replace(q_low=q_low, q_high=q_high), _FRESH if attempt else _STALE
+            narrowed = reach._replace(q_low=q_low, q_high=q_high)
         return best
 
     def held(self, step: Step, action: Floats) -> Floats:
@@ -88,11 +91,12 @@ class Search:
         whole[: len(action)] = action.astype(np.float32)
         return np.where(step.stuck[:, None], self._setpoints, whole)
 
-    def report(self, step: Step, bounds: Bounds, choice: Choice) -> Optimum:
+    def report(self, step: Step, limits: Limits, choice: Choice) -> Optimum:
         """The choice as users see it."""
         available_kw, readings = self._inverters.available_kw(step.sun_pu), choice.point.readings
         delivered_kw = (choice.point.power_pu.real * self._inverters.rating_kva)[: len(available_kw)]
         curtailed_kw = float((available_kw - delivered_kw).sum().clip(0))
+        bounds = Bounds(limits.v_min_pu, limits.v_max_pu)
         low, high, _ = (float(excess.max(initial=0.0)) for excess in bounds.excess_pu(readings))
         return Optimum(
             feasible=bounds.violation_pu(readings) == 0,
@@ -105,7 +109,12 @@ class Search:
             violation_pu=low + high,
         )
 
-    def _start(self, step: Step, reach: Reach, position: Floats) -> Choice:
+    def start(self, step: Step, reach: Reach, position: Floats) -> Choice:
+        """The last action once more, or else one whose power flow converges.
+
+        Raises:
+            PowerFlowError: If there is none.
+        """
         if (choice := self._judge(step, self._setpoints[: len(reach.p_low)], position)) is not None:
             return choice
         for share in 1, 0.5, 0:
@@ -129,15 +138,17 @@ class Search:
         """The best point if the readings were linear around this one."""
         program, positions = self._program, np.array([position, position]) if leeway is None else leeway
         program.clear()
-        instant = Instant(program, point, self._model.slopes(point, stale), reach, goal, positions, aim_pu)
+        slopes = self._model.slopes(point, stale)
+        instant = Instant(program, point, slopes, reach, goal, positions, aim_pu, likely=self._likely)
         if leeway is not None:
             program.make_whole(instant.position)
             program.distances(instant.position, program.constants(position), np.ones(len(position)))
         values = solve(program, [instant])
         if values is None:
             return None
-        found = values[instant.position].round()
-        return Point(point.load_scale, instant.power_pu(values), found, instant.expected(values))
+        expected = instant.expected(values)
+        self._likely = instant.binding(expected)
+        return Point(point.load_scale, instant.power_pu(values), values[instant.position].round(), expected)
 
     def _try(self, step: Step, reach: Reach, power_pu: Complexes, position: Floats) -> Choice | None:
         return self._judge(step, self._inverters.action(power_pu, step.sun_pu, reach), position)

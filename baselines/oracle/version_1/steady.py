@@ -36,6 +36,8 @@ def optimum(world: World, load_scale: Floats, array_kw: Floats, equal: bool) -> 
         choices = []
         for _ in range(_SEARCHES):
             model.forget()
-            choices.append(search.run(step, reach, goal, gear.positions(gear.settled).astype(float)))
+            start = search.start(step, reach, gear.positions(gear.settled).astype(float))
+            choices.append(search.run(start, step, reach, goal))
             setpoints[:] = choices[-1].action
-        return search.report(step, goal.bounds, min(choices, key=lambda choice: goal.cost(choice.point)))
+        best = min(choices, key=lambda choice: goal.cost(choice.point))
+        return search.report(step, world.scenario.limits, best)

@@ -67,7 +67,8 @@ class Switchgear:
 def insisting(bands: Bands, regulators: Mask) -> Bands:
     """The same, but for these regulators at almost any price."""
     factor = np.where(regulators, _INSISTENTLY, 0.0)
-    return bands._replace(below=np.maximum(bands.below, factor * (bands.below > 0)), above=np.maximum(bands.above, factor * (bands.above > 0)))
+    below, above = (np.maximum(price, factor * (price > 0)) for price in (bands.below, bands.above))
+    return bands._replace(below=below, above=above)
 
 
 def holding(bands: Bands, regulators: Mask) -> Bands:
