@@ -154,8 +154,11 @@ class Goal(NamedTuple):
 
     def cost(self, point: Point) -> float:
         """For a minute, the price of any violation included."""
+        return self.outcome(point) + self.bands.cost(point.readings.relay)
+
+    def outcome(self, point: Point) -> float:
+        """The cost without that of the bands, which are only a means."""
         change = point.power_pu.real - self.rest_pu
-        power = self.more @ change.clip(0) - self.less @ change.clip(max=0)
+        power = self.more @ np.maximum(change, 0) - self.less @ np.minimum(change, 0)
         power += self.reactive @ abs(point.power_pu.imag)
-        violation = VIOLATION_COST * self.bounds.violation_pu(point.readings)
-        return float(power + violation + self.bands.cost(point.readings.relay))
+        return float(power + VIOLATION_COST * self.bounds.violation_pu(point.readings))

@@ -91,7 +91,9 @@ class Instant:
         inputs = np.concatenate([power_pu.real, power_pu.imag, values[self.position]])
         move, current_pu = (inputs - self._inputs).astype(np.float32), now.current_pu.copy()
         current_pu[self._loaded] += (move @ self._loaded_slopes).view(np.complex64)
-        return Readings(now.voltage_pu + move @ slopes.voltage_pu, current_pu, now.relay + move @ slopes.relay)
+        return Readings(
+            now.voltage_pu + move @ slopes.voltage_pu, current_pu, now.relay + move @ slopes.relay
+        )
 
     def binding(self, expected: Readings) -> list[Ints]:
         """Of the program's low voltages, high voltages and currents, those that end near their limits."""

@@ -106,6 +106,10 @@ class Model:
             self._known = [*self._known, (point, self._differentiate(point))][-self._room :]
         return self._known[-1][1]
 
+    def relay_per_tap(self, point: Point) -> Floats:
+        """(regulators,) How far each one's own tap moves its relay error."""
+        return np.diagonal(self.slopes(point, np.inf).relay[2 * self._count :]).astype(float)
+
     def close(self) -> None:
         """Free the engine."""
         self._engine.close()

@@ -1,34 +1,22 @@
 """Chooses each step's action: it takes a plan's advice, searches, and rehearses with the controls live."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from feedergym.baselines.oracle.result import Optimum
+from feedergym.baselines.oracle.version_1.foresight import Foresight, Task
 from feedergym.baselines.oracle.version_1.goal import Bounds, Goal
-from feedergym.baselines.oracle.version_1.inverters import Inverters, Reach
-from feedergym.baselines.oracle.version_1.model import Model, Point
+from feedergym.baselines.oracle.version_1.inverters import Inverters
+from feedergym.baselines.oracle.version_1.model import Model
 from feedergym.baselines.oracle.version_1.navigator import Navigator
 from feedergym.baselines.oracle.version_1.outlook import Outlook
 from feedergym.baselines.oracle.version_1.rehearsal import Rehearsal
 from feedergym.baselines.oracle.version_1.search import Choice, Search, Step
-from feedergym.baselines.oracle.version_1.switchgear import Switchgear, holding, insisting
-from feedergym.envs.arrays import Floats, Mask
+from feedergym.baselines.oracle.version_1.switchgear import Switchgear
+from feedergym.envs.arrays import Mask
 from feedergym.envs.simulation import Simulation
 
-_REHEARSALS = 3
 _KEPT_S = 300
 """How long an action that curtails nothing may be kept without a search, while it does all that is asked."""
-
-
-class _Task(NamedTuple):
-    """What a step's searches share. See `Search.run`."""
-
-    start: Choice
-    step: Step
-    reach: Reach
-    gear: Switchgear
-    leeway: Floats | None = None
 
 
 class Pilot:
@@ -43,6 +31,7 @@ class Pilot:
         self._usual_bounds = self._bounds = goal.bounds
         self._rehearsal = Rehearsal(simulation, self._model, self._inverters)
         self._search = Search(self._model, self._inverters, simulation.fleet.setpoints[0])
+        self._foresight = Foresight(self._model, self._search, self._rehearsal)
         self._navigator = Navigator(simulation, self._model, self._inverters, self._outlook, goal, plans)
         self._kept_steps, self._search_due = _KEPT_S / world.scenario.step_s, 0.0
 
@@ -91,46 +80,14 @@ class Pilot:
         advice = self._navigator.advice(number, step, gear)
         reach, position = self._inverters.coming(step.sun_pu, step.stuck), gear.towards(advice.position)
         goal = self._navigator.goal(advice, reach, gear)._replace(bounds=self._bounds)
-        task = _Task(self._search.start(step, reach, position), step, reach, gear)
+        task = Task(self._search.start(step, reach, position), step, reach, gear, advice.position)
         if number < self._search_due and goal.is_met(task.start.point):
-            choice = self._played(task, task.start)
+            choice = self._foresight.played(task, task.start)
             if not self._bounds.violation_pu(choice.point.readings):
                 return choice
-        choice, self._search_due = self._foreseen(task, goal), number + self._kept_steps
+        choice, self._search_due = self._foresight.search(task, goal), number + self._kept_steps
         if gear.commanded.any() and self._bounds.violation_pu(choice.point.readings):
-            choice = self._foreseen(task._replace(leeway=gear.leeway), goal)
+            choice = self._foresight.search(task._replace(leeway=gear.leeway), goal)
             changed = gear.commanded & (choice.point.position != position)
             self._navigator.overrule(choice.point.position, changed)
         return choice
-
-    def _foreseen(self, task: _Task, goal: Goal) -> Choice:
-        """Search. If a control would then move and break a limit, make room for the move or prevent it."""
-        held, choice = self._rehearse(task, goal)
-        moved = choice.point.position != held.position
-        if not (moved.any() and self._bounds.violation_pu(choice.point.readings)):
-            return choice
-        moved, choices = moved[task.gear.is_regulator], [choice]
-        roomy = goal._replace(bands=insisting(goal.bands, moved))
-        for _ in range(_REHEARSALS):
-            room = self._bounds.shifted(held.readings, choice.point.readings)
-            roomy = roomy._replace(bounds=roomy.bounds.within(room))
-            held, choice = self._rehearse(task, roomy)
-            choices.append(choice)
-            still = (choice.point.position == held.position).all()
-            if still:
-                break
-            if not self._bounds.violation_pu(choice.point.readings):
-                return choice
-        choices.append(self._rehearse(task, goal._replace(bands=holding(goal.bands, moved)))[1])
-        return min(choices, key=lambda choice: goal.cost(choice.point))
-
-    def _rehearse(self, task: _Task, goal: Goal) -> tuple[Point, Choice]:
-        """A search's power flow with the controls held, and its action with what they would make of it."""
-        choice = self._search.run(task.start, task.step, task.reach, goal, task.leeway)
-        return choice.point, self._played(task, choice)
-
-    def _played(self, task: _Task, choice: Choice) -> Choice:
-        """The same action, with the controls live."""
-        action, held = choice
-        played = self._rehearsal(task.step.load_scale, held.power_pu, task.gear.commands(held.position))
-        return Choice(action, played or held)

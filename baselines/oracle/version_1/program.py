@@ -9,7 +9,13 @@ from feedergym.envs.arrays import Floats, Ints
 
 _SCALE = 1e3
 """Costs are scaled by this, which puts HiGHS's tolerances well below what matters."""
-_OPTIONS: dict[str, Any] = {"output_flag": False, "presolve": "off", "parallel": "off", "simplex_scale_strategy": 0, "simplex_dual_edge_weight_strategy": 1}
+_OPTIONS: dict[str, Any] = {
+    "output_flag": False,
+    "presolve": "off",
+    "parallel": "off",
+    "simplex_scale_strategy": 0,
+    "simplex_dual_edge_weight_strategy": 1,
+}
 
 
 class Program:

@@ -18,7 +18,7 @@ _AIM_PU = 1e-4
 """How far inside the limits the first programs aim."""
 _ROUNDS = 12
 _STALE, _FRESH, _PATIENCE = 0.35, 0.1, 3
-"""How far off slopes may have been taken, as a share of the peak power: at first, and after so many rounds."""
+"""How far off slopes may be, as a share of the peak power: at first, and after so many rounds."""
 _WIDEST = 0.3
 """How far Q over rating may move in the second round. This shrinks from round to round."""
 _CLOSE = 2e-3

@@ -55,23 +55,28 @@ class Switchgear:
 
     def bands(self, target: Floats, steered: Mask) -> Bands:
         """The relay errors that make the `steered` regulators go to these positions, or stay there."""
-        device, up = self._device, np.sign(target - self.position) * self._raising
-        bottom, top = np.sort([device.lowest * self._raising, device.highest * self._raising], axis=0)
-        boost = self.position * self._raising
-        below = np.select([up < 0, up == 0], [_GENTLY, _FIRMLY * (boost < top)])
-        above = np.select([up > 0, up == 0], [_GENTLY, _GENTLY * (boost > bottom)])
+        up, (can_rise, can_fall) = np.sign(target - self.position) * self._raising, self._free(self.position)
+        below = _GENTLY * (up < 0) + _FIRMLY * ((up == 0) & can_rise)
+        above = _GENTLY * ((up > 0) | ((up == 0) & can_fall))
         low, high = np.where(up < 0, _PUSHED, -_HELD), np.where(up > 0, -_PUSHED, _HELD)
         return Bands._make(each[self.is_regulator] for each in (low, high, below * steered, above * steered))
 
+    def landing(self, bands: Bands, position: Floats, regulators: Mask, per_tap: Floats) -> Bands:
+        """The same bands, but these regulators must end the step at these positions.
 
-def insisting(bands: Bands, regulators: Mask) -> Bands:
-    """The same, but for these regulators at almost any price."""
-    factor = np.where(regulators, _INSISTENTLY, 0.0)
-    below, above = (np.maximum(price, factor * (price > 0)) for price in (bands.below, bands.above))
-    return bands._replace(below=below, above=above)
+        One that moves stops at the first tap inside its band, so it must be outside at the tap before.
 
+        Args:
+            regulators, per_tap: (regulators,) Which, and how far a tap moves each one's relay error.
+        """
+        up = (np.sign(position - self.position) * self._raising)[self.is_regulator]
+        can_rise, can_fall = (each[self.is_regulator] for each in self._free(position))
+        low = np.where(up < 0, _PUSHED - abs(per_tap), -_HELD)
+        high = np.where(up > 0, abs(per_tap) - _PUSHED, _HELD)
+        landed = low, high, _INSISTENTLY * (can_rise | (up < 0)), _INSISTENTLY * (can_fall | (up > 0))
+        return Bands._make(np.where(regulators, new, old) for new, old in zip(landed, bands, strict=True))
 
-def holding(bands: Bands, regulators: Mask) -> Bands:
-    """The same, but these regulators must stay where they are."""
-    held = -_HELD, _HELD, _INSISTENTLY, _INSISTENTLY
-    return Bands._make(np.where(regulators, new, old) for new, old in zip(held, bands, strict=True))
+    def _free(self, position: Floats) -> tuple[Mask, Mask]:
+        """Which devices could still raise the voltage from there, and which could lower it."""
+        higher, lower = position < self._device.highest, position > self._device.lowest
+        return np.where(self._raising > 0, higher, lower), np.where(self._raising > 0, lower, higher)

@@ -1,0 +1,234 @@
+import numpy as np
+import pytest
+from opendssdirect import dss as opendss
+from scipy.optimize import minimize
+
+from feedergym.baselines.oracle import Oracle, optimum
+from feedergym.envs.single import VoltageControlEnv
+
+FEEDER = """New Circuit.weak basekv=12.47 pu=1.02 MVAsc3=200 MVAsc1=200
+New Linecode.wire nphases=3 r1=0.8 x1=0.35 r0=1.1 x0=1.2 c1=0 c0=0 units=km
+New Transformer.reg buses=[sourcebus head] kVs=[12.47 12.47] kVAs=[20000 20000] XHL=0.1
+New RegControl.reg transformer=reg winding=2 vreg=122.4 band=1.5 ptratio=60 R=4 CTprim=300 delay=15 tapdelay=2
+New Line.a bus1=head bus2=a linecode=wire length=3 units=km normamps={amperes}
+New Line.b bus1=a bus2=b linecode=wire length=4 units=km
+New Line.c bus1=b bus2=c linecode=wire length=4 units=km
+New Line.d bus1=a bus2=d linecode=wire length=8 units=km
+New Load.b bus1=b.2 phases=1 kV=7.2 kW=100 kvar=30 model=5
+New Load.c bus1=c conn=delta kV=12.47 kW=200 kvar=60 model=2
+New Load.d bus1=d kV=12.47 kW=900 kvar=300
+Set VoltageBases=[12.47]
+CalcVoltageBases
+"""
+PEAK_KW = {"a": 1000, "b": 2000, "c": 2000, "c.1": 300}
+RATING = np.array(list(PEAK_KW.values()), float)
+CLOUDS = {"source": "file", "values": [0.1, 0.9, 1, 0.7, 1, 0.95, 0.05, 0, 0.8, 1] * 9, "interval_s": 120.0}
+STEADY = {"source": "constant", "start_s": 0, "ramp_s": 0}
+
+
+@pytest.fixture
+def make(tmp_path):
+    def make(amperes=300, controls="frozen", **changes):
+        path = tmp_path / "weak.dss"
+        path.write_text(FEEDER.format(amperes=amperes))
+        sites = [{"bus": bus, "peak_kw": kw, "rating_kva": kw} for bus, kw in PEAK_KW.items()]
+        settings = {"solar": {"sites": sites}, "sun": CLOUDS, "steps": 40, "step_s": 30.0}
+        settings |= {"feeder": {"controls": controls}, "demand": {"source": "constant", "scale": 1.0}}
+        return VoltageControlEnv(str(path), environment_version=1, **settings | changes)
+
+    return make
+
+
+def episode(env, policy, seed=0):
+    """Yields each step's action and info."""
+    observation, _ = env.reset(seed=seed)
+    for _ in range(env.scenario.steps):
+        action = policy(observation)
+        observation, *_, info = env.step(action)
+        yield action, info
+
+
+def totals(env, policy, seed=0):
+    """Each number of `info`, summed over the steps."""
+    infos = [info for _, info in episode(env, policy, seed)]
+    return {
+        key: sum(info[key] for info in infos) for key in ("cost", "curtailed_kw", "tap_operations", "trips")
+    }
+
+
+def idle(observation):
+    return np.zeros((len(observation), 2), np.float32)
+
+
+def plain_opendss(world):
+    """The monitored voltages and the first line's currents, with OpenDSS's own generators for inverters."""
+    dss = opendss.NewContext()
+    dss.Text.Commands(
+        [*world.circuit.script.commands, "Set ControlMode=Off Tolerance=1e-11 MaxIterations=500"]
+    )
+    for i, bus in enumerate(PEAK_KW):
+        wiring = "phases=1 kV=7.2" if "." in bus else "kV=12.47"
+        dss.Text.Command(f"New Generator.g{i} bus1={bus} {wiring} kW=1 vminpu=0.5 vmaxpu=2")
+
+    def solve(p_kw, q_kvar, tap=None):
+        dss.Text.Commands([f"Edit Generator.g{i} kW={p_kw[i]} kvar={q_kvar[i]}" for i in range(len(RATING))])
+        if tap is not None:
+            dss.Text.Command(f"Edit Transformer.reg wdg=2 tap={1 + 0.00625 * tap}")
+        dss.Solution.Solve()
+        by_name = dict(zip(dss.Circuit.AllNodeNames(), dss.Circuit.AllBusMagPu(), strict=True))
+        dss.Circuit.SetActiveElement("Line.a")
+        voltage_pu = np.array([by_name[name] for name in world.network.nodes.names])[world.monitored]
+        return voltage_pu, np.array(dss.CktElement.CurrentsMagAng()[:6:2])
+
+    return solve
+
+
+def least_by_slsqp(solve, available_kw, amperes, equal=False, tap=None):
+    """The least curtailed share under IEEE 1547's capability, or infinity if no point is within limits."""
+
+    def room(x):
+        p, q = available_kw * (1 - x[4:]) / RATING, x[:4]
+        v, current_a = solve(RATING * p, RATING * q, tap)
+        capability = np.r_[1 - p**2 - q**2, 2.2 * p - q, 2.2 * p + q]
+        return np.r_[10 * (1.05 - v), 10 * (v - 0.95), 1 - current_a / amperes, capability]
+
+    shares = 1 if equal else 4
+    result = minimize(
+        lambda x: (available_kw * x[4:]).sum() / available_kw.sum(),
+        np.r_[np.full(4, -0.1), np.full(shares, 0.4)],
+        method="SLSQP",
+        bounds=[(-0.44, 0.44)] * 4 + [(0, 1)] * shares,
+        constraints={"type": "ineq", "fun": room},
+        options={"eps": 1e-5, "ftol": 1e-8, "maxiter": 40},
+    )
+    return result.fun if room(result.x).min() > -1e-5 else np.inf
+
+
+@pytest.mark.parametrize("share", ["free", "equal"])
+@pytest.mark.parametrize("amperes", [300, 60])
+def test_slsqp_on_plain_opendss_finds_nothing_better(make, share, amperes):
+    world, available_kw = make(amperes).world, 0.98 * RATING
+    solve, best = plain_opendss(world), optimum(world, 1.0, available_kw, share)
+    p_kw = available_kw * (1 - best.curtailment)
+    voltage_pu, current_a = solve(p_kw, best.utilisation * 0.44 * np.minimum(RATING, 5 * p_kw))
+    assert best.feasible
+    assert (best.v_min_pu, best.v_max_pu) == pytest.approx((voltage_pu.min(), voltage_pu.max()), abs=2e-4)
+    assert current_a.max() <= amperes
+    assert (current_a.max() > 0.99 * amperes) == (amperes == 60)
+    least = least_by_slsqp(solve, available_kw, amperes, share == "equal")
+    assert least > 0.05
+    assert best.curtailed_share == pytest.approx(least, abs=4e-3)
+    assert (np.ptp(best.curtailment) < 1e-6) == (share == "equal")
+
+
+@pytest.mark.parametrize(
+    ("share", "engine"), [("free", "opendss"), ("equal", "opendss"), ("free", "batched")]
+)
+def test_it_foresees_each_step_with_its_tap_moves(make, share, engine):
+    env = make(120, "live", engine=engine)
+    oracle, operations = Oracle(env, share), 0
+    for _, info in episode(env, oracle):
+        foreseen = oracle.last.v_min_pu, oracle.last.v_max_pu, oracle.last.curtailed_kw
+        assert (info["v_min_pu"], info["v_max_pu"], info["curtailed_kw"]) == pytest.approx(foreseen, abs=1e-5)
+        assert oracle.feasible
+        assert info["cost"] == 0
+        operations += info["tap_operations"]
+    assert operations > 2
+    assert totals(env, idle)["cost"] > 10
+
+
+def test_slow_inverters_are_driven_flat_out_and_then_settle_at_the_optimum(make):
+    env = make(sun=STEADY, step_s=0.5, inverters={"trips": False})
+    oracle = Oracle(env)
+    steps = list(episode(env, oracle))
+    assert steps[0][0][1:3, 1] == pytest.approx(1)
+    assert 0 < oracle.infeasible_steps == sum(info["cost"] > 0 for _, info in steps) < 8
+    least = least_by_slsqp(plain_opendss(env.world), env.simulation.fleet.available_kw[0], 300)
+    assert oracle.last.curtailed_share == pytest.approx(least, abs=0.01)
+
+
+def test_it_stays_below_a_trip_setting_that_lies_inside_the_limits(make):
+    env = make(sun=STEADY, steps=5, limits={"v_max_pu": 1.2})
+    assert totals(env, idle)["trips"] > 0
+    for _, info in episode(env, Oracle(env)):
+        assert info["trips"] == 0
+    assert info["v_max_pu"] == pytest.approx(1.1, abs=1e-3)
+
+
+def test_it_lowers_the_voltage_until_a_tripped_inverter_is_back(make):
+    env = make(sun=STEADY, limits={"v_max_pu": 1.09})
+    oracle, _ = Oracle(env), env.reset(seed=0)
+    assert env.step(np.zeros((4, 2), np.float32))[-1]["trips"] > 0
+    highest = [env.step(oracle())[-1]["v_max_pu"] for _ in range(25)]
+    assert max(highest[:10]) <= 1.05
+    assert (env.simulation.fleet.p_kw > 0).sum() >= 3
+    assert highest[-1] == pytest.approx(1.09, abs=1e-3)
+
+
+@pytest.mark.parametrize("share", ["free", "equal"])
+def test_the_others_make_up_for_a_stuck_inverter(make, share):
+    stuck = {"kind": "stuck", "start_s": 0, "stop_s": 400, "inverter": make().agent_names[3]}
+    env = make(faults=[stuck, {"kind": "false-reports"}], steps=20)
+    oracle, acted = Oracle(env, share), []
+    for action, info in episode(env, oracle):
+        assert info["v_max_pu"] == pytest.approx(oracle.last.v_max_pu, abs=1e-5)
+        assert info["cost"] == 0
+        acted.append(action[3].any())
+    assert not any(acted[:13])
+    assert any(acted[13:])
+
+
+def test_it_commands_the_tap_that_a_search_of_all_finds_best(make):
+    env = make(300, "live", sun=STEADY, switching={}, steps=30)
+    solve = plain_opendss(env.world)
+    oracle, taps = Oracle(env), []
+    for _ in episode(env, oracle):
+        taps.append(int(env.simulation.engine.positions()[0, 0]))
+    available_kw = env.simulation.fleet.available_kw[0, :4]
+    least = {tap: least_by_slsqp(solve, available_kw, 300, tap=tap) for tap in range(-14, 3, 1)}
+    assert oracle.feasible
+    assert least[taps[-1]] == pytest.approx(min(least.values()), abs=0.01)
+    assert oracle.last.curtailed_share == pytest.approx(least[taps[-1]], abs=0.01)
+    assert least[0] > least[taps[-1]] + 0.05
+    assert taps == sorted(taps, reverse=True)
+
+
+@pytest.mark.parametrize(("plans", "room_kwh"), [(True, 900), (False, 500)])
+def test_a_plan_empties_the_battery_before_a_surplus(make, plans, room_kwh):
+    """A rating caps the export, so all of the surplus is curtailed but what the battery has room for."""
+    env = make(
+        60,
+        solar={"sites": [{"bus": "a", "peak_kw": 4000}]},
+        storage={"sites": [{"bus": "a", "power_kw": 1000, "capacity_kwh": 1000}]},
+        sun={"source": "file", "values": [0] * 24 + [1] * 26, "interval_s": 300.0, "start_s": 0, "ramp_s": 0},
+        step_s=300.0,
+        steps=48,
+        engine="batched",
+    )
+    infos = [info for _, info in episode(env, Oracle(env, plans=plans))]
+    unaided_kw = optimum(env.world, 1.0, np.array([4000, 0])).curtailed_kw
+    surplus_kwh = unaided_kw * sum(info["available_kw"] == 4000 for info in infos) / 12
+    assert surplus_kwh > 2000
+    assert not any(info["cost"] for info in infos)
+    curtailed_kwh = sum(info["curtailed_kw"] for info in infos) / 12
+    assert curtailed_kwh == pytest.approx(surplus_kwh - room_kwh / 0.95, abs=40)
+
+
+def test_on_a_suburban_day_planning_the_batteries_saves_most_of_the_curtailment():
+    env = VoltageControlEnv("suburb-day+storage", engine="batched", split="test", step_s=900.0, steps=96)
+    planned, unplanned = (totals(env, Oracle(env, plans=plans)) for plans in (True, False))
+    assert planned["cost"] == 0
+    assert planned["curtailed_kw"] < unplanned["curtailed_kw"] / 2
+    assert unplanned["curtailed_kw"] / 4 > 100
+
+
+def test_it_repeats_itself_and_leaves_the_environment_alone(make):
+    env = make(120, "live", storage={}, switching={}, steps=12, engine="batched")
+    oracle = Oracle(env)
+    first = list(episode(env, oracle, 3))
+    other = list(episode(env, oracle, 4))
+    again = list(episode(env, lambda observation: [oracle(observation), oracle(observation)][1], 3))
+    actions = iter([action for action, _ in first])
+    replayed = list(episode(env, lambda _: next(actions), 3))
+    infos = [[info for _, info in each] for each in (first, again, replayed, other)]
+    assert infos[0] == infos[1] == infos[2] != infos[3]
