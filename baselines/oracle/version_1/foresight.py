@@ -11,10 +11,10 @@ from feedergym.baselines.oracle.version_1.model import Model, Point
 from feedergym.baselines.oracle.version_1.rehearsal import Rehearsal
 from feedergym.baselines.oracle.version_1.search import Choice, Search, Step
 from feedergym.baselines.oracle.version_1.switchgear import Switchgear
-from feedergym.envs.arrays import Floats, Mask
+from feedergym.envs.arrays import Floats
 
 _TRIES = 3
-_OFF_COURSE = 0.02
+_OFF_COURSE = 0.05
 """The price of each tap between a regulator and its target."""
 
 
@@ -42,13 +42,15 @@ class Foresight:
     def search(self, task: Task, goal: Goal) -> Choice:
         """The best action that is found, with the power flow at the end of its step."""
         held, choice = self._rehearse(task, goal)
-        if _is_clear(goal, choice) or (choice.point.position == held.position).all():
-            return choice
-        choices = [choice]
-        for remedy in self._remedies(task, goal, held, choice.point):
-            choices += remedy
-            if any(_is_clear(goal, each) for each in remedy):
-                break
+        choices, clear = [choice], _is_clear(goal, choice)
+        onward = np.sign(task.target - held.position) * task.gear.automatic
+        if onward.any() and (not clear or goal.curtails(choice.point)):
+            choices.append(self._land(task, goal, held.position + onward))
+        if not clear and (choice.point.position != held.position).any():
+            for remedy in self._remedies(task, goal, held, choice.point):
+                choices.append(remedy)
+                if any(_is_clear(goal, each) for each in choices):
+                    break
         return min(choices, key=lambda each: _cost(task, goal, each.point))
 
     def played(self, task: Task, choice: Choice) -> Choice:
@@ -57,31 +59,22 @@ class Foresight:
         played = self._rehearsal(task.step.load_scale, held.power_pu, task.gear.commands(held.position))
         return Choice(action, played or held)
 
-    def _remedies(self, task: Task, goal: Goal, held: Point, played: Point) -> Iterator[list[Choice]]:
-        """Answers to a move that broke a limit: act for where it should end, prevent it, or leave room."""
-        move, wanted = played.position - held.position, task.target - held.position
-        moved, way = move != 0, np.sign(move)
-        destination = held.position + way * np.minimum(abs(move), np.maximum(way * wanted, 1))
-        answers = [self._land(task, goal, destination, moved)]
-        if not (_is_clear(goal, answers[0]) and (way * wanted > 0)[moved].all()):
-            answers.append(self._land(task, goal, held.position, moved))
-        yield answers
-
+    def _remedies(self, task: Task, goal: Goal, held: Point, played: Point) -> Iterator[Choice]:
+        """Answers to a move that broke a limit: prevent it, act for where it ends, or leave room for it."""
+        yield self._land(task, goal, held.position)
         roomy = goal
         for _ in range(_TRIES):
+            yield self._land(task, goal, played.position)
             room = goal.bounds.shifted(held.readings, played.readings)
             roomy = roomy._replace(bounds=roomy.bounds.within(room))
             held, choice = self._rehearse(task, roomy)
             played = choice.point
-            yield [choice]
-            moved |= played.position != held.position
-            yield [self._land(task, goal, played.position, moved)]
+            yield choice
 
-    def _land(self, task: Task, goal: Goal, position: Floats, devices: Mask) -> Choice:
-        """Search at these positions, for an action that leaves these devices there."""
-        start, gear = self._search.start(task.step, task.reach, position), task.gear
-        per_tap = self._model.relay_per_tap(start.point)
-        bands = gear.landing(goal.bands, position, devices[gear.is_regulator], per_tap)
+    def _land(self, task: Task, goal: Goal, position: Floats) -> Choice:
+        """Search at these positions, for an action that leaves the regulators there."""
+        start = self._search.start(task.step, task.reach, position)
+        bands = task.gear.landing(goal.bands, position, self._model.relay_per_tap(start.point))
         return self._rehearse(task._replace(start=start, leeway=None), goal._replace(bands=bands))[1]
 
     def _rehearse(self, task: Task, goal: Goal) -> tuple[Point, Choice]:
@@ -91,7 +84,8 @@ class Foresight:
 
 
 def _cost(task: Task, goal: Goal, point: Point) -> float:
-    return goal.outcome(point) + _OFF_COURSE * float(abs(point.position - task.target).sum())
+    off_course = abs(task.gear.heading(point.position, point.readings.relay) - task.target)
+    return goal.outcome(point) + _OFF_COURSE * float(off_course.sum())
 
 
 def _is_clear(goal: Goal, choice: Choice) -> bool:

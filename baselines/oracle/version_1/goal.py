@@ -12,6 +12,8 @@ LOADING_PU = 0.1
 """An overload of 100% counts like a voltage this far outside its limits."""
 VIOLATION_COST = 1e4
 """The cost of 1 pu outside the limits, for a minute."""
+NEGLIGIBLE = 2e-3
+"""The cost that may be left unsaved."""
 _LEAST_WEIGHT = 1e-3
 _AT_REST_PU = 1e-5
 _BAND_MARGIN = 0.04
@@ -151,6 +153,10 @@ class Goal(NamedTuple):
             and not self.bands.cost(point.readings.relay, _BAND_MARGIN)
             and not self.bounds.violation_pu(point.readings)
         )
+
+    def curtails(self, point: Point) -> bool:
+        """Whether it gives up real power that is worth another search."""
+        return bool(self.less @ np.maximum(self.rest_pu - point.power_pu.real, 0) > NEGLIGIBLE)
 
     def cost(self, point: Point) -> float:
         """For a minute, the price of any violation included."""

@@ -69,14 +69,13 @@ class Navigator:
         course, nothing = course_at(self._plan, number, step.sun_pu), np.zeros(len(battery.power_kw))
         if self._plan is None or course is None:
             return Advice(gear.position, nothing, nothing)
+        position = np.where(self._steered | gear.commanded, course.position.round(), gear.position)
         if not self._plans:  # The reward pays for charging up to the energy of the start.
-            return Advice(
-                course.position.round(), -1.0 * (battery.energy_kwh[0] < battery.initial_kwh), nothing
-            )
+            return Advice(position, -1.0 * (battery.energy_kwh[0] < battery.initial_kwh), nothing)
         # Charging that only saves curtailment is left to the steps that need it, which a period's mean hides.
         planned, pays = course.departure_pu.real[stores], self._plan.worth > 0.95 * self._goal.less[stores]
         followed = (planned > _NOTHING) | (pays & (planned < -_NOTHING))
-        return Advice(course.position.round(), planned * followed, _SCARCITY * (-self._plan.worth).clip(0))
+        return Advice(position, planned * followed, _SCARCITY * (-self._plan.worth).clip(0))
 
     def goal(self, advice: Advice, reach: Reach, gear: Switchgear) -> Goal:
         """That of a step which follows the advice."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from feedergym.baselines.oracle.result import Optimum
-from feedergym.baselines.oracle.version_1.goal import Bounds, Goal
+from feedergym.baselines.oracle.version_1.goal import NEGLIGIBLE, Bounds, Goal
 from feedergym.baselines.oracle.version_1.instant import Instant, solve
 from feedergym.baselines.oracle.version_1.inverters import Inverters, Reach
 from feedergym.baselines.oracle.version_1.model import Model, Point
@@ -21,8 +21,6 @@ _STALE, _FRESH, _PATIENCE = 0.35, 0.1, 3
 """How far off slopes may be, as a share of the peak power: at first, and after so many rounds."""
 _WIDEST = 0.3
 """How far Q over rating may move in the second round. This shrinks from round to round."""
-_CLOSE = 2e-3
-"""The cost that may be left unsaved."""
 
 
 class Step(NamedTuple):
@@ -171,6 +169,5 @@ def _is_as_expected(goal: Goal, expected: Point, actual: Point, aim_pu: float) -
         ]
     )
     spare = (worst[0] > -2 * aim_pu) & (worst[1] < -3 * aim_pu)
-    curtailing = goal.less @ (goal.rest_pu - actual.power_pu.real).clip(0) > _CLOSE
-    sound = worst[1].max() < -aim_pu / 10 and goal.cost(actual) < goal.cost(expected) + _CLOSE
-    return bool(sound and not (curtailing and spare.any()))
+    sound = worst[1].max() < -aim_pu / 10 and goal.cost(actual) < goal.cost(expected) + NEGLIGIBLE
+    return bool(sound and not (spare.any() and goal.curtails(actual)))

@@ -14,7 +14,7 @@ _GENTLY = 0.02
 _FIRMLY = 1.0
 """One that is worth curtailment too. Else absorbing would raise a tap, and call for more absorbing."""
 _INSISTENTLY = 5.0
-"""One that comes before all other regulators' wishes, and after the limits."""
+"""One that comes before everything but the limits."""
 
 
 class Switchgear:
@@ -61,20 +61,28 @@ class Switchgear:
         low, high = np.where(up < 0, _PUSHED, -_HELD), np.where(up > 0, -_PUSHED, _HELD)
         return Bands._make(each[self.is_regulator] for each in (low, high, below * steered, above * steered))
 
-    def landing(self, bands: Bands, position: Floats, regulators: Mask, per_tap: Floats) -> Bands:
-        """The same bands, but these regulators must end the step at these positions.
+    def landing(self, bands: Bands, position: Floats, per_tap: Floats) -> Bands:
+        """Bands that leave the regulators which `bands` steers at these positions.
 
         One that moves stops at the first tap inside its band, so it must be outside at the tap before.
 
         Args:
-            regulators, per_tap: (regulators,) Which, and how far a tap moves each one's relay error.
+            per_tap: (regulators,) How far a tap moves each one's relay error.
         """
         up = (np.sign(position - self.position) * self._raising)[self.is_regulator]
         can_rise, can_fall = (each[self.is_regulator] for each in self._free(position))
         low = np.where(up < 0, _PUSHED - abs(per_tap), -_HELD)
         high = np.where(up > 0, abs(per_tap) - _PUSHED, _HELD)
-        landed = low, high, _INSISTENTLY * (can_rise | (up < 0)), _INSISTENTLY * (can_fall | (up > 0))
-        return Bands._make(np.where(regulators, new, old) for new, old in zip(landed, bands, strict=True))
+        price = _INSISTENTLY * (bands.below + bands.above > 0)
+        return Bands(low, high, price * (can_rise | (up < 0)), price * (can_fall | (up > 0)))
+
+    def heading(self, position: Floats, relay: Floats) -> Floats:
+        """These positions, with half a tap more for each regulator whose relay error has started its timer."""
+        up = np.zeros(len(position))
+        up[self.is_regulator] = -0.5 * np.sign(relay) * (abs(relay) > 1)
+        return (position + up * self._raising * self.automatic).clip(
+            self._device.lowest, self._device.highest
+        )
 
     def _free(self, position: Floats) -> tuple[Mask, Mask]:
         """Which devices could still raise the voltage from there, and which could lower it."""
