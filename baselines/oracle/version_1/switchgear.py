@@ -77,7 +77,7 @@ class Switchgear:
         return Bands(low, high, price * (can_rise | (up < 0)), price * (can_fall | (up > 0)))
 
     def heading(self, position: Floats, relay: Floats) -> Floats:
-        """These positions, with half a tap more for each regulator whose relay error has started its timer."""
+        """These positions, and half a tap on for each regulator whose relay error has started its timer."""
         up = np.zeros(len(position))
         up[self.is_regulator] = -0.5 * np.sign(relay) * (abs(relay) > 1)
         return (position + up * self._raising * self.automatic).clip(
