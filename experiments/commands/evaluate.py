@@ -25,6 +25,7 @@ def evaluate(
 ) -> None:
     """Score trained policies on identical episodes, with confidence intervals over their training seeds."""
     from feedergym.envs.scenarios.world import build_world
+    from feedergym.experiments.benchmark.leaderboard import UTILITY
     from feedergym.experiments.records.atomic_files import markdown_text, write_atomically
     from feedergym.experiments.terminal import progress_bar, say, show_table
     from feedergym.experiments.training import seed_study
@@ -43,7 +44,11 @@ def evaluate(
                 rows.append([scenario.name, name, *seed_study.scores(world, makers, episodes, columns)])
                 show(len(rows))
     headings = ["Scenario", "Policy", *(column.heading for column in columns), "Diverged"]
-    show_table(headings, rows, numeric=range(2, len(headings)))
+    apart = [2 + k for k, column in enumerate(columns) if column in UTILITY]  # Or the table is too wide.
+    for part in [k for k in range(2, len(headings)) if k not in apart], apart:
+        if part:
+            head, *body = ([row[k] for k in (0, 1, *part)] for row in (headings, *rows))
+            show_table(head, body, numeric=range(2, len(head)))
     say(f"Means over {episodes} {split.value} episodes; ± is the 95% Student interval over training seeds.")
     if out is not None:
         write_atomically(out, markdown_text(headings, rows))
