@@ -85,7 +85,7 @@ def train(
     from feedergym.experiments.episodes.find_controller import REFERENCE
     from feedergym.experiments.records import atomic_files
     from feedergym.experiments.terminal import progress_bar
-    from feedergym.experiments.training.training_run import Run
+    from feedergym.experiments.training.training_run import Run, in_daylight
 
     if reference is not None and not residual:
         raise InputError("--reference names the controller that --residual corrects. Add --residual.")
@@ -108,8 +108,9 @@ def train(
         if titles.count(scenario.name) > 1:  # Such as two folders, each with its Master.dss.
             scenario = scenario.updated(name=name)
         with progress_bar(f"Loading {scenario.name}"):
-            worlds.append(build_world(scenario))
-            validation.append(build_world(scenario.updated(split="validation")))
+            short = in_daylight(scenario, steps or recipes[0].episode_steps)
+            worlds.append(build_world(short))
+            validation.append(build_world((short if steps else scenario).updated(split="validation")))
         if name in scenarios:
             options.introduce(worlds[-1], penetration)
 

@@ -19,6 +19,7 @@ from feedergym.baselines.recipe import Recipe
 from feedergym.controllers import make_controller
 from feedergym.envs.errors import InputError
 from feedergym.envs.features import OBSERVATION_VERSION
+from feedergym.envs.scenarios.scenario import Scenario
 from feedergym.envs.scenarios.world import World
 from feedergym.experiments.episodes.batch_evaluation import evaluate, mean_of
 from feedergym.experiments.episodes.find_controller import REFERENCE
@@ -32,6 +33,7 @@ WATCHED = (
     "worst_v_min", "worst_v_max", "max_loading", "time_overloaded_s", "trips", "max_device_operations",
 )  # fmt: skip
 _TIMESTEPS_PER_VALIDATION_EPISODE = 2000
+_DAYLIGHT_H = 7.0, 16.0
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,18 @@ class Run:
                 f"resume that run with: {record.get('command')}"
             )
         return record
+
+
+def in_daylight(scenario: Scenario, steps: int) -> Scenario:
+    """A day scenario with episodes of at most so many steps that start in daylight; any other as it is.
+
+    Whole days would keep a batch at one time of day, and a short run in the first night. Only ``sky`` keeps
+    its splits when the hours change, and timed events need the whole episode.
+    """
+    timed = scenario.communication.outages or any(fault.start_s for fault in scenario.faults)
+    if timed or scenario.sun.source != "sky" or any(scenario.sun.hours):
+        return scenario
+    return scenario.updated(steps=min(steps, scenario.steps), sun={"hours": _DAYLIGHT_H})
 
 
 def _stated(values: Any) -> Any:

@@ -2,6 +2,7 @@
 
 import json
 import re
+from contextlib import closing
 
 import numpy as np
 import pytest
@@ -9,8 +10,10 @@ from matplotlib.figure import Figure
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from feedergym.baselines.learned import load_policy
+from feedergym.envs.errors import InputError
 from feedergym.envs.scenarios import load_scenario
 from feedergym.envs.scenarios.world import build_world
+from feedergym.envs.vector import VoltageControlVectorEnv
 from feedergym.experiments.episodes.metrics import METRICS
 from feedergym.experiments.inspection.scenario_template import commented_toml
 from feedergym.experiments.reporting import plots
@@ -176,3 +179,19 @@ def test_training_moves_the_pv_systems_alone(training_extra, works, feedergym, m
     assert largest[:2].all() and not largest[2:].any()
     scalars = json.loads((works / "t/training.json").read_text())["chosen"]["scalars"]
     assert scalars["validation/works/max_loading"] > 0
+
+
+@pytest.mark.parametrize(("options", "steps"), [("", (120, 2880)), ("--steps 300", (300, 300))])
+def test_a_day_scenario_is_trained_in_daylight(
+    training_extra, project, feedergym, monkeypatch, options, steps
+):
+    from feedergym.experiments.training import training_run
+
+    def stop(worlds, validation, *_):
+        assert (worlds[0].scenario.steps, validation[0].scenario.steps) == steps
+        with closing(VoltageControlVectorEnv(16, worlds[0])) as env:
+            assert (env.reset(seed=0)[1]["available_kw"] > 0).mean() > 0.8
+        raise InputError("Checked.")
+
+    monkeypatch.setattr(training_run, "Run", stop)
+    assert "Checked." in feedergym(f"train suburb-day --out t {options}", status=1)
