@@ -12,13 +12,13 @@ from feedergym.envs.errors import InputError
 _LEAST_SENSITIVITY_PU = 0.002
 
 
-def _sensitivities(view: View) -> tuple[Floats, Floats]:
+def sensitivities(view: View) -> tuple[Floats, Floats]:
     """dV/dP and dV/dQ when all inverters act alike. Other phases can cancel one's own in the fleet's sum."""
     dv_dp, dv_dq = np.maximum(view.fleet_dv_dp, view.own_dv_dp), np.maximum(view.fleet_dv_dq, view.own_dv_dq)
     return np.maximum(dv_dp, _LEAST_SENSITIVITY_PU), np.maximum(dv_dq, _LEAST_SENSITIVITY_PU)
 
 
-def _coming_power(view: View) -> Floats:
+def coming_power(view: View) -> Floats:
     """The available power in the next step, if the sun goes on as it has."""
     return np.clip(view.available_power + view.available_change, 1e-6, 1)
 
@@ -44,9 +44,9 @@ class PowerFactor:
             raise InputError(f"Controller 'power-factor' needs 0 < lowest <= highest <= 1, not {given}.")
 
     def __call__(self, view: View) -> tuple[Floats, Floats]:
-        dv_dp, dv_dq = _sensitivities(view)
+        dv_dp, dv_dq = sensitivities(view)
         factor = np.clip(dv_dq / np.hypot(dv_dq, self.compensation * dv_dp), self.lowest, self.highest)
-        coming = _coming_power(view)
+        coming = coming_power(view)
         # The standard's inverter gives way by itself. The paper's has to be told.
         real = coming if view.response.reactive_first else np.minimum(coming, factor)
         reactive = -np.minimum(real / factor, 1) * np.sqrt(1 - factor**2)
@@ -75,7 +75,7 @@ class Local:
     anticipation: float = 0.35
 
     def __call__(self, view: View) -> tuple[Floats, Floats]:
-        (dv_dp, dv_dq), coming = _sensitivities(view), _coming_power(view)
+        (dv_dp, dv_dq), coming = sensitivities(view), coming_power(view)
         rise = view.peak_dv_dp * coming
         excess = view.voltage - view.v_max_pu + self.margin_pu
         p_excess, q_excess = (

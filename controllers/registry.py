@@ -10,12 +10,15 @@ from typing import Any, Self
 import numpy as np
 
 from feedergym.controllers.adaptive import Adaptive
+from feedergym.controllers.central import find_control_room, in_order, require_control_room
+from feedergym.controllers.feedback import Feedback
 from feedergym.controllers.ieee1547 import VoltVar, VoltVarWatt
 from feedergym.controllers.local import Local, PowerFactor
 from feedergym.controllers.memory import Memory, Remembering, attribute_of
 from feedergym.controllers.paper import AsPrinted, Coordinated, QControl
 from feedergym.controllers.view import Setting, View
 from feedergym.envs.arrays import Floats, Floats32
+from feedergym.envs.control_room import ControlRoom
 from feedergym.envs.devices.response import Response
 from feedergym.envs.errors import InputError
 from feedergym.envs.features import FEATURES
@@ -40,10 +43,12 @@ LAWS: dict[str, tuple[type[Any], str]] = {
     "volt-var-watt": (VoltVarWatt, "IEEE 1547-2018's default volt-var and volt-watt curves"),
     "power-factor": (PowerFactor, "a fixed absorbing power factor, set for each site from its X/R ratio"),
     "local": (Local, "incremental volt-var and volt-watt on each inverter's own voltage, with no message"),
+    "feedback": (Feedback, "online feedback optimisation in a control room, over the same links"),
 }
 """Each law, a dataclass of settings from a `View` to utilisation and curtailment, and its description.
 
-A law that remembers has ``initial_memory(view)``, and is called with the view and its memory.
+A law that remembers has ``initial_memory(view)``, and is called with the view and its memory. One that is
+``central`` gets the `ControlRoom` too, as the last argument of both.
 """
 
 
@@ -53,11 +58,13 @@ class Controller(Remembering):
 
     Attributes:
         memory: None, unless the law remembers. It then takes an environment's whole observation.
+        room: None, unless the law is central.
     """
 
     law: Any
     setting: Setting
     memory: Memory | None = dataclasses.field(default=None, repr=False, compare=False)
+    room: ControlRoom | None = dataclasses.field(default=None, repr=False, compare=False)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -66,6 +73,8 @@ class Controller(Remembering):
 
     def __call__(self, observation: Any) -> Any:
         setting, rated = self.setting, self.setting.rated_power
+        if self.room is not None and isinstance(observation, dict) and "edge_index" not in observation:
+            observation = in_order(observation, self.room)
         if (
             isinstance(observation, dict)
             and isinstance(rated, Mapping)
@@ -75,14 +84,19 @@ class Controller(Remembering):
         return act_on(observation, partial(self._actions, setting), setting)
 
     def following(self, env: Any) -> Self:
-        return dataclasses.replace(self, memory=Memory(env)) if hasattr(self.law, "initial_memory") else self
+        if not hasattr(self.law, "initial_memory"):
+            return self
+        room = find_control_room(env) if hasattr(self.law, "central") else None
+        return dataclasses.replace(self, memory=Memory(env), room=room)
 
     def _actions(self, setting: Setting, rows: Floats32) -> Floats32:
         view = View(rows, setting)
         if self.memory is None:
             utilisation, curtailment = self.law(view)
         else:
-            utilisation, curtailment = self.law(view, self.memory.recall(rows, self.law.initial_memory(view)))
+            room = [require_control_room(self.room)] if hasattr(self.law, "central") else []
+            memory = self.memory.recall(rows, self.law.initial_memory(view, *room))
+            utilisation, curtailment = self.law(view, memory, *room)
         actions = np.empty((*rows.shape[:-1], 2), dtype=np.float32)
         actions[..., 0], actions[..., 1] = utilisation.clip(-1, 1), curtailment.clip(0, 1)
         return self.setting.for_solar(rows, actions)

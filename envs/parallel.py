@@ -8,6 +8,7 @@ from pettingzoo import ParallelEnv
 
 from feedergym.envs import spaces
 from feedergym.envs.arrays import Floats32, Ints
+from feedergym.envs.control_room import ControlRoom
 from feedergym.envs.errors import InputError
 from feedergym.envs.graph_spaces import OwnLinks
 from feedergym.envs.single import VoltageControlEnv
@@ -82,6 +83,10 @@ class ParallelVoltageControl(ParallelEnv):
     def episode_clock(self) -> Ints:
         """See `VoltageControlEnv.episode_clock`."""
         return self._env.episode_clock
+
+    def control_room(self) -> ControlRoom:
+        """See `feedergym.controllers.open_control_room`."""
+        return self._env.control_room()
 
     def state(self) -> Floats32:
         return self._env.state()

@@ -17,6 +17,7 @@ from feedergym.envs.features import COLUMN
 from feedergym.envs.grid.engine import Engine, Solution
 from feedergym.envs.grid.engines.reference.engine import OpenDSSEngine
 from feedergym.envs.grid.engines.reference.export import final_script
+from feedergym.envs.instruments.telemetry import Telemetry
 from feedergym.envs.inverters import new_fleet
 from feedergym.envs.observation.graph import Graph
 from feedergym.envs.observation.observer import Observer
@@ -118,6 +119,7 @@ class Simulation:
         self.steps, self.resets = np.zeros(batch, dtype=np.int64), np.zeros(batch, dtype=np.int64)
         self.devices: dict[str, Any] = {}
         parts = Parts(world, self.fleet, self.engine, self.layer, self.conditions, self.steps, self.devices)
+        self._parts = parts
         for device in version.devices:
             self.devices[device.kind] = device(parts)
         self.observer = Observer(world, self.layer, self.fleet, version.added_features, self.devices)
@@ -202,6 +204,13 @@ class Simulation:
     def clock(self) -> Ints:
         """(batch, 2) The resets so far and the steps since the last, which a controller's memory follows."""
         return np.column_stack([self.resets, self.steps])
+
+    def telemetry(self) -> Telemetry:
+        """The links of the control room, which carry nothing until they are first asked for."""
+        if Telemetry.kind not in self.devices:
+            self.devices[Telemetry.kind] = Telemetry(self._parts)
+            self.devices[Telemetry.kind].exchange(self.resets > 0)
+        return self.devices[Telemetry.kind]
 
     def state(self) -> Floats:
         """(batch, numbers) Monitored voltages in pu; available, P and Q over rating; devices' states."""

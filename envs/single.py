@@ -8,6 +8,7 @@ from gymnasium.spaces import Box
 
 from feedergym.envs import spaces
 from feedergym.envs.arrays import Floats32, Ints
+from feedergym.envs.control_room import ControlRoom
 from feedergym.envs.features import FEATURES
 from feedergym.envs.graph_spaces import observation_space
 from feedergym.envs.reward import RewardFunction
@@ -100,6 +101,10 @@ class VoltageControlEnv(gym.Env[Any, Floats32]):
     def episode_clock(self) -> Ints:
         """(2,) The resets so far and the steps since the last, which a controller's memory follows."""
         return self.simulation.clock()[0]
+
+    def control_room(self) -> ControlRoom:
+        """See `feedergym.controllers.open_control_room`."""
+        return ControlRoom([self.simulation.telemetry()], batched=False)
 
     def state(self) -> Floats32:
         """For a centralised critic: true monitored voltages in pu, then available, P and Q over rating."""

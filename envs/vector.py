@@ -13,6 +13,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from feedergym.envs import spaces
 from feedergym.envs.arrays import Floats, Floats32, Ints, Mask
 from feedergym.envs.compiled.thread_pool import SpinningPool
+from feedergym.envs.control_room import ControlRoom
 from feedergym.envs.errors import InputError
 from feedergym.envs.features import FEATURES
 from feedergym.envs.graph_spaces import observation_space
@@ -162,6 +163,10 @@ class VoltageControlVectorEnv(VectorEnv):
         if self._final_agent_rewards is not None:
             return self._final_agent_rewards.copy()
         return np.concatenate([simulation.agent_rewards() for simulation in self.simulations])
+
+    def control_room(self) -> ControlRoom:
+        """See `feedergym.controllers.open_control_room`."""
+        return ControlRoom([simulation.telemetry() for simulation in self.simulations], batched=True)
 
     def state(self) -> Floats32:
         """`VoltageControlEnv.state` of each environment."""

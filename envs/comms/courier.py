@@ -71,7 +71,7 @@ class Courier:
         self.held, self.age = np.zeros((batch, len(item), fields)), np.zeros((batch, len(item)))
         self._carry = Bound(
             _carry, hops, indices(item), _PATIENCE * plan.timing.timeout_steps, layer.buffers.heard_step,
-            np.zeros((batch, slots, count), np.int32), np.zeros((batch, kept, len(origin), fields)),
+            np.full((batch, slots, count), _NEVER, np.int32), np.zeros((batch, kept, len(origin), fields)),
             self.held, self.age,
         )  # fmt: skip
 
