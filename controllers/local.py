@@ -10,6 +10,7 @@ from feedergym.envs.arrays import Floats
 from feedergym.envs.errors import InputError
 
 _LEAST_SENSITIVITY_PU = 0.002
+_TREND_S = 5.0
 
 
 def sensitivities(view: View) -> tuple[Floats, Floats]:
@@ -19,8 +20,8 @@ def sensitivities(view: View) -> tuple[Floats, Floats]:
 
 
 def coming_power(view: View) -> Floats:
-    """The available power in the next step, if the sun goes on as it has."""
-    return np.clip(view.available_power + view.available_change, 1e-6, 1)
+    """The available power in the next step. The shorter the step, the more the sun goes on as it has."""
+    return np.clip(view.available_power + view.available_change / (1 + view.step_s / _TREND_S), 1e-6, 1)
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,9 @@ class Model(NamedTuple):
         site: The leader at which the room stands: the one with the least delay to the agents.
         stations: Their names. The agents come first, in the order of their rows.
         rating_kva: (agents,)
-        dv_dp, dv_dq: (nodes, agents) Each node's rise in pu when an agent delivers its rating.
+        dv_dp, dv_dq: (nodes, agents) Each node's rise in pu when an agent delivers its rating, with taps fixed.
+        regulator: (nodes,) The nearest live regulator above each, or -1.
+        relay_dp, relay_dq: (regulators, agents) The rise in pu at each one's relay, which taps will undo.
         section_share: (sections, agents) An agent's rating over the section's, if it is beyond that; else 0.
         delay: (stations,) From each to the room, or back, with all links up; infinite if there is no route.
         timeout: The silence after which a station counts a neighbour as lost.
@@ -35,6 +37,9 @@ class Model(NamedTuple):
     v_max_pu: float
     dv_dp: Floats32
     dv_dq: Floats32
+    regulator: Ints
+    relay_dp: Floats32
+    relay_dq: Floats32
     section_share: Floats32
     delay: Floats
     timeout: int

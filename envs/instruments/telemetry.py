@@ -4,13 +4,10 @@ from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
-from scipy.sparse.csgraph import dijkstra
 
 from feedergym.envs.arrays import Floats, Ints, Mask
 from feedergym.envs.comms.courier import Courier
 from feedergym.envs.comms.packed_extremes import HIGHEST, LOWEST, if_known, node_of, voltage_of
-from feedergym.envs.comms.plan import Plan
-from feedergym.envs.comms.routes import delay_graph
 from feedergym.envs.comms.stations import CHANNELS
 from feedergym.envs.compiled.bound_kernel import Bound
 from feedergym.envs.compiled.episode_blocks import Lanes, block_at, lanes_of
@@ -20,6 +17,7 @@ from feedergym.envs.control_room import COMMAND_SIZE, Model, Readings
 from feedergym.envs.devices.protocol import Device, Parts
 from feedergym.envs.grid.engine import Solution
 from feedergym.envs.instruments.loading import Loading
+from feedergym.envs.instruments.room_model import place_room, room_model
 from feedergym.envs.instruments.sections import Sections
 from feedergym.envs.size_limits import require_within
 
@@ -41,11 +39,11 @@ class Telemetry(Device):
         stations, pairs = len(world.plan.stations), len(world.network.nodes) * agents
         require_within("stations for a control room", stations, MAX_STATIONS, _TOO_LARGE)
         require_within("nodes x agents for a control room", pairs, MAX_SENSITIVITIES, _TOO_LARGE)
-        self._parts, (self._site, self._delay) = parts, _place_room(world.plan)
+        self._parts, site = parts, place_room(world.plan)[0]
         self._sections = Sections(world) if Loading.kind in parts.devices else None
 
         def to_room(origin: Ints, fields: int) -> Courier:
-            return Courier(layer, origin, np.arange(len(origin)), np.full(len(origin), self._site), fields)
+            return Courier(layer, origin, np.arange(len(origin)), np.full(len(origin), site), fields)
 
         self._reports, self._up = (
             np.zeros((batch + 1, stations, _FIELDS)),
@@ -60,35 +58,14 @@ class Telemetry(Device):
         # A command ends with the step in which it was sent. The room repeats it until there is another.
         self._commands = np.full((batch, agents, COMMAND_SIZE + 1), np.nan)
         everyone = np.arange(agents)
-        self._down = Courier(layer, np.full(agents, self._site), everyone, everyone, COMMAND_SIZE + 1)
+        self._down = Courier(layer, np.full(agents, site), everyone, everyone, COMMAND_SIZE + 1)
 
     def __len__(self) -> int:
         return len(self._commands)
 
     @cached_property
     def model(self) -> Model:
-        world = self._parts.world
-        inverters, names, limits = world.inverters, world.plan.stations.names, world.scenario.limits
-        rises = np.zeros((2, len(world.network.nodes), len(inverters)), dtype=np.float32)
-        for agent in range(len(inverters)):
-            rating = inverters.rating_kva * (np.arange(len(inverters)) == agent)
-            rises[0, :, agent] = world.sensitivity.voltage_change(inverters.ports, rating, 0 * rating)
-            rises[1, :, agent] = world.sensitivity.voltage_change(inverters.ports, 0 * rating, rating)
-        per_kva = (
-            np.zeros((0, len(inverters))) if self._sections is None else self._sections.per_kva.toarray()
-        )
-        return Model(
-            site=names[self._site],
-            stations=names,
-            rating_kva=inverters.rating_kva.copy(),
-            v_min_pu=limits.v_min_pu,
-            v_max_pu=limits.v_max_pu,
-            dv_dp=rises[0],
-            dv_dq=rises[1],
-            section_share=np.ascontiguousarray(per_kva * inverters.rating_kva, dtype=np.float32),
-            delay=self._delay,
-            timeout=world.plan.timing.timeout_steps,
-        )
+        return room_model(self._parts.world, self._sections)
 
     def reset(self, sun_pu: Floats, episodes: Mask) -> None:
         self._commands[episodes] = np.nan
@@ -135,16 +112,6 @@ class Telemetry(Device):
         arrived = (self._down.age <= steps[:, None]) & np.isfinite(age)
         held = np.where(arrived[..., None], self._down.held[..., :numbers], np.nan)
         return held, np.where(arrived, age, np.inf)
-
-
-def _place_room(plan: Plan) -> tuple[int, Floats]:
-    """The leader that reaches the most agents, and those soonest; and its delay in steps to each station."""
-    agents, ticks = plan.stations.agents, plan.timing.ticks_of(plan.links).astype(float)
-    tree = delay_graph(len(plan.stations), plan.links, ticks, plan.routes.relays[0])
-    delay = dijkstra(tree, indices=agents + np.arange(len(plan.clusters)))
-    reached = np.isfinite(delay[:, :agents])
-    leader = np.lexsort([np.where(reached, delay[:, :agents], 0).sum(axis=1), -reached.sum(axis=1)])[0]
-    return agents + int(leader), np.ceil(delay[leader] / plan.timing.ticks_per_step)
 
 
 @kernel
