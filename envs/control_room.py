@@ -22,7 +22,7 @@ class Model(NamedTuple):
         site: The leader at which the room stands: the one with the least delay to the agents.
         stations: Their names. The agents come first, in the order of their rows.
         rating_kva: (agents,)
-        dv_dp, dv_dq: (nodes, agents) Each node's rise in pu when an agent delivers its rating, with taps fixed.
+        dv_dp, dv_dq: (nodes, agents) Each node's rise in pu at an agent's whole rating, with taps fixed.
         regulator: (nodes,) The nearest live regulator above each, or -1.
         relay_dp, relay_dq: (regulators, agents) The rise in pu at each one's relay, which taps will undo.
         section_share: (sections, agents) An agent's rating over the section's, if it is beyond that; else 0.
