@@ -50,18 +50,18 @@ class Feedback:
 
     central: ClassVar[bool] = True
 
-    margin_pu: float = 0.002
-    drift_pu: float = 0.006
-    loading_margin: float = 0.04
-    zone_pu: float = 0.014
-    zone_cost: float = 1.0
-    violation_cost: float = 50.0
-    reactive_cost: float = 0.12
+    margin_pu: float = 0.0025
+    drift_pu: float = 0.005
+    loading_margin: float = 0.03
+    zone_pu: float = 0.013
+    zone_cost: float = 0.6
+    violation_cost: float = 100.0
+    reactive_cost: float = 0.1
     step: float = 0.03
-    gain: float = 0.7
-    trim_gain: float = 0.2
+    gain: float = 0.6
+    trim_gain: float = 0.15
     regulation: float = 0.85
-    anticipation: float = 0.3
+    anticipation: float = 0.12
 
     def __post_init__(self) -> None:
         if min(self.step, self.zone_cost) <= 0:

@@ -8,6 +8,7 @@ from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 from feedergym.baselines.learned import POLICY_FILE, SHIPPED, Policy, load_policy
+from feedergym.controllers.central import open_control_room
 from feedergym.controllers.registry import LAWS, make_controller
 from feedergym.envs.errors import InputError
 from feedergym.envs.suggestions import suggestion
@@ -48,7 +49,15 @@ class Entrant:
 
     def __call__(self, env: "VoltageControlEnv") -> ControlFunction:
         if self.code is not None:
-            return self.code.policy(self.settings)
+            policy = self.code.policy(self.settings)
+            if callable(use_control_room := getattr(policy, "use_control_room", None)):
+                if hasattr(env, "num_envs"):
+                    raise InputError(
+                        f"{self.name} has a control room, so its episodes cannot run side by side. "
+                        "Use `feedergym benchmark`."
+                    )
+                use_control_room(open_control_room(env))
+            return policy
         if self.trained is not None:
             return self.trained.controller(env)
         if self.name in ORACLES:

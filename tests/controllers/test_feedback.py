@@ -1,4 +1,5 @@
 import pickle
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -11,6 +12,8 @@ from feedergym.envs import InputError, parallel_env
 from feedergym.envs.scenarios import load_scenario
 from feedergym.envs.scenarios.world import build_world
 from feedergym.envs.single import VoltageControlEnv
+from feedergym.experiments.episodes.batch_evaluation import evaluate
+from feedergym.experiments.episodes.find_controller import find_controller
 from feedergym.experiments.runner import run_episode
 
 STEADY = {"sun": {"source": "constant"}, "demand": {"source": "constant"}, "engine": "batched"}
@@ -30,7 +33,7 @@ CalcVoltageBases
 def line(tmp_path):
     def make(amperes=900, **changes):
         (path := tmp_path / "line.dss").write_text(LINE.format(amperes=amperes))
-        return VoltageControlEnv(path, **STEADY | {"steps": 200} | changes)
+        return VoltageControlEnv(path, **STEADY | {"steps": 150} | changes)
 
     return make
 
@@ -142,3 +145,13 @@ def test_mistakes_are_named():
         make_controller("feedback", agents.scenario)(rows)
     with pytest.raises(InputError, match="step and zone_cost"):
         make_controller("feedback", agents, step=0)
+
+
+def test_the_command_line_gives_a_users_class_the_control_room():
+    entrant = find_controller(f"{Path(__file__).parents[2]}/examples/central_controller.py:Dispatch")
+    world = build_world(load_scenario("suburb", steps=10))
+    utilisation = run_episode(world, entrant, engine="batched").trajectory["reactive_utilisation"]
+    assert np.ptp(utilisation[1]) > 0.05  # Each follows its own droop until the first command comes.
+    assert (utilisation[-1] < 0).all()
+    with pytest.raises(InputError, match="side by side"):
+        evaluate(world, entrant, 2)

@@ -1,8 +1,12 @@
+import re
+from pathlib import Path
+
 import gymnasium as gym
 import numpy as np
 import pytest
 
 from feedergym.controllers import make_controller
+from feedergym.controllers.registry import LAWS
 from feedergym.controllers.view import View
 from feedergym.envs import COLUMN, FEATURES, InputError
 
@@ -58,3 +62,11 @@ def test_no_message_changes_the_action(name):
 def test_bounds_on_the_power_factor_must_be_in_order():
     with gym.make(VERSIONS[0], **STEADY) as env, pytest.raises(InputError, match="lowest <= highest"):
         make_controller("power-factor", env, highest=0.8)
+
+
+@pytest.mark.parametrize("name", ["power-factor", "local", "feedback"])
+def test_the_manual_gives_the_defaults(name):
+    page = (Path(__file__).parents[2] / "docs" / "rivals.md").read_text(encoding="utf-8")
+    section = page.split(f"\n## `{name}`\n")[1].split("\n## ")[0]
+    stated = re.findall(r"^\| `(\w+)` \| ([\d.]+) \|", section, re.MULTILINE)
+    assert {key: float(value) for key, value in stated} == vars(LAWS[name][0]())
