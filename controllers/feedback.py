@@ -10,6 +10,7 @@ Each inverter is sent its planned P and Q and a cap on P. One that has no fresh 
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -131,16 +132,11 @@ class Feedback:
         overload = _PU_PER_LOADING * (readings.loading - 1 + self.loading_margin)
         per_flow = _PU_PER_LOADING / np.maximum(np.hypot(readings.export_p, readings.export_q), 1e-9)
         ones, sections = np.ones_like(high), np.arange(overload.shape[-1]) + np.zeros(overload.shape, int)
-        excess, age, source, by_p, by_q = (
-            np.concatenate(parts, axis=-1)
-            for parts in (
-                (high, low, overload),
-                (age, age, np.where(counts, readings.section_age, np.nan)),
-                (readings.high_node, readings.low_node, -1 - sections),
-                (ones, -ones, per_flow * readings.export_p),
-                (ones, -ones, per_flow * readings.export_q),
-            )
-        )
+        join: Any = partial(np.concatenate, axis=-1)
+        excess = join([high, low, overload])
+        age = join([age, age, np.where(counts, readings.section_age, np.nan)])
+        source = join([readings.high_node, readings.low_node, -1 - sections])
+        by_p, by_q = (join([ones, -ones, per_flow * flow]) for flow in (readings.export_p, readings.export_q))
         fresh = np.isfinite(age + excess)
         error = np.where(fresh, excess, -np.inf).clip(-_MOST_ERROR_PU, _MOST_ERROR_PU)
         trim = memory["trim"] + self.trim_gain / (2 * _longest_delay(model) + 1) * error

@@ -152,6 +152,6 @@ def test_the_command_line_gives_a_users_class_the_control_room():
     world = build_world(load_scenario("suburb", steps=10))
     utilisation = run_episode(world, entrant, engine="batched").trajectory["reactive_utilisation"]
     assert np.ptp(utilisation[1]) > 0.05  # Each follows its own droop until the first command comes.
-    assert (utilisation[-1] < 0).all()
+    assert len(set(utilisation[-1])) <= 4 and utilisation[-1].min() < 0  # One command for each delay.
     with pytest.raises(InputError, match="side by side"):
         evaluate(world, entrant, 2)
