@@ -71,7 +71,7 @@ class Local:
     p_margin_share: float = 0.08
     q_margin_share: float = 0.16
     most_margin_pu: float = 0.03
-    q_gain: float = 0.8
+    q_gain: float = 0.45
     p_gain: float = 0.45
     anticipation: float = 0.35
 

@@ -70,3 +70,12 @@ def test_the_manual_gives_the_defaults(name):
     section = page.split(f"\n## `{name}`\n")[1].split("\n## ")[0]
     stated = re.findall(r"^\| `(\w+)` \| ([\d.]+) \|", section, re.MULTILINE)
     assert {key: float(value) for key, value in stated} == vars(LAWS[name][0]())
+
+
+def test_local_does_not_set_the_phases_of_a_low_voltage_feeder_swinging(public_data):
+    envs = gym.make_vec(VERSIONS[0], 1, scenario="eulv")
+    policy, (rows, _), highest = make_controller("local", envs), envs.reset(seed=4), []
+    for _ in range(300):
+        rows, *_, infos = envs.step(policy(rows))
+        highest.append(infos["v_max_pu"])
+    assert np.max(highest[50:]) < 1.055
