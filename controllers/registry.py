@@ -98,7 +98,10 @@ class Controller(Remembering):
             memory = self.memory.recall(rows, self.law.initial_memory(view, *room))
             utilisation, curtailment = self.law(view, memory, *room)
         actions = np.empty((*rows.shape[:-1], 2), dtype=np.float32)
-        actions[..., 0], actions[..., 1] = utilisation.clip(-1, 1), curtailment.clip(0, 1)
+        actions[..., 0], actions[..., 1] = utilisation.clip(-1, 1), curtailment.clip(-1, 1)
+        if hasattr(self.law, "all_kinds"):
+            return actions
+        actions[..., 1] = actions[..., 1].clip(0, 1)
         return self.setting.for_solar(rows, actions)
 
 

@@ -8,7 +8,7 @@ from feedergym.envs.arrays import Floats
 from feedergym.envs.devices import battery, protection, standard_pv, switching
 from feedergym.envs.features import Feature
 from feedergym.envs.grid.network import KINDS
-from feedergym.envs.instruments import forecast, loading, loading_news, regulator_news
+from feedergym.envs.instruments import forecast, loading, loading_news, regulator_news, whereabouts
 from feedergym.envs.observation.observer import FeatureWriter, Sources
 from feedergym.envs.reward import GREATEST_DEPTH, RewardTerm, Truth
 
@@ -29,6 +29,7 @@ DEVICES = (
     loading.Loading,
     loading_news.LoadingNews,
     regulator_news.RegulatorNews,
+    whereabouts.Whereabouts,
     forecast.Forecast,
 )
 
@@ -44,6 +45,7 @@ FEATURES: dict[Feature, FeatureWriter] = {
     **forecast.FEATURES,
     **loading_news.FEATURES,
     **regulator_news.FEATURES,
+    **whereabouts.FEATURES,
 }
 
 TERMS = (

@@ -35,6 +35,7 @@ _COLUMNS = (
         "regulator_heard", "share", 0, 1, "share of its regulators that it has heard of; 0 if it has none"
     ),
     Feature("regulator_position", "share", -1, 1, "their mean tap, 1 being the most boost"),
+    Feature("regulator_manual", "share", 0, 1, "the share of them that are under manual control"),
     _error("high", "highest error of their relays; above 1, a regulator wants to tap down"),
     _error("low", "lowest error of their relays; below -1, a regulator wants to tap up"),
     Feature("regulator_age", "10 steps", 0, 100, "age of the oldest of that news; 100 if one is missing"),
@@ -43,8 +44,8 @@ _COLUMNS = (
     _rise("fleet_dp", "mean rise of those errors when all PV delivers its rating in kW"),
     _rise("fleet_dq", "mean rise of those errors when all PV delivers its rating in kvar"),
 )
-_HEARD, _POSITION, _HIGH, _LOW, _AGE, _CONSTANT = range(6)
-_TAP, _ERROR = range(2)
+_HEARD, _POSITION, _MANUAL, _HIGH, _LOW, _AGE, _CONSTANT = range(7)
+_TAP, _MODE, _ERROR = range(3)
 
 
 class RegulatorNews(Device):
@@ -63,9 +64,9 @@ class RegulatorNews(Device):
         self._switching, (batch, agents) = parts.devices[Switching.kind], parts.fleet.p_kw.shape
         agent, regulator = regulators_above(world)
         senders, item = np.unique([regulator, _senders(world, agent, regulator)], axis=1, return_inverse=True)
-        self._regulator, self._reports = senders[0], np.zeros((batch, senders.shape[1], 2))
+        self._regulator, self._reports = senders[0], np.zeros((batch, senders.shape[1], 3))
         self._errors = np.zeros((batch, self._engine.switchgear.regulators))
-        self._courier = Courier(parts.layer, senders[1], item.ravel(), agent, 2)
+        self._courier = Courier(parts.layer, senders[1], item.ravel(), agent, 3)
         self.values, self.rises = np.zeros((_CONSTANT, batch, agents)), _rises(world, agent, regulator)
         start = indices(np.searchsorted(agent, np.arange(agents + 1)))
         self._gather = Bound(_gather, start, self._courier.held, self._courier.age, self.values)
@@ -75,6 +76,7 @@ class RegulatorNews(Device):
             return
         np.copyto(self._errors, self._engine.relay_errors(), where=episodes[:, None])
         self._reports[..., _TAP] = self._switching.share()[:, self._regulator]
+        self._reports[..., _MODE] = self._switching.manual[:, self._regulator]
         self._reports[..., _ERROR] = self._errors[:, self._regulator]
         self._courier.carry(self._reports, self._steps, episodes)
         self._gather(episodes)
@@ -83,16 +85,21 @@ class RegulatorNews(Device):
         return (self._errors / 10).clip(-1, 1)
 
 
-def regulators_above(world: World) -> tuple[Ints, Ints]:
-    """Each pair of an agent and one of its regulators, sorted by agent."""
-    nodes, stations = world.network.nodes, world.plan.stations
-    # One more entry answers for the parent -1, and for the terminals that an agent lacks.
+def nearest_regulators(world: World) -> Ints:
+    """(nodes + 1,) The nearest regulator above each node, or -1. The last entry answers for the node -1."""
+    nodes = world.network.nodes
     regulator, above = np.full(len(nodes) + 1, -1), np.append(nodes.parent, -1)
     for number, outputs in enumerate(_outputs(world)):
         regulator[outputs], above[outputs] = number, outputs
     for _ in range(len(nodes).bit_length()):
         above = above[above]
-    found = regulator[above[stations.nodes[: stations.agents]]]
+    return regulator[above]
+
+
+def regulators_above(world: World) -> tuple[Ints, Ints]:
+    """Each pair of an agent and one of its regulators, sorted by agent."""
+    stations = world.plan.stations
+    found = nearest_regulators(world)[stations.nodes[: stations.agents]]
     agent, regulator = np.unique([np.nonzero(found >= 0)[0], found[found >= 0]], axis=1)
     return agent, regulator
 
@@ -140,14 +147,16 @@ def _rises(world: World, agent: Ints, regulator: Ints) -> Floats:
 def _gather(start: Indices, held: Floats, age: Floats, values: Floats, episodes: Mask) -> None:
     for e in range(len(episodes)):
         for a in range(values.shape[2] if episodes[e] else 0):
-            heard, taps, high, low, oldest = 0, 0.0, -np.inf, np.inf, 0.0
+            heard, taps, manual, high, low, oldest = 0, 0.0, 0.0, -np.inf, np.inf, 0.0
             for delivery in range(start[a], start[a + 1]):
                 oldest = max(oldest, age[e, delivery])
                 if age[e, delivery] < np.inf:
-                    heard, taps = heard + 1, taps + held[e, delivery, _TAP]
+                    heard += 1
+                    taps, manual = taps + held[e, delivery, _TAP], manual + held[e, delivery, _MODE]
                     high, low = max(high, held[e, delivery, _ERROR]), min(low, held[e, delivery, _ERROR])
             values[_HEARD, e, a] = heard / (start[a + 1] - start[a]) if heard else 0.0
-            values[_POSITION, e, a], values[_AGE, e, a] = taps / max(heard, 1), oldest / STEPS_PER_UNIT
+            values[_POSITION, e, a], values[_MANUAL, e, a] = taps / max(heard, 1), manual / max(heard, 1)
+            values[_AGE, e, a] = oldest / STEPS_PER_UNIT
             values[_HIGH, e, a], values[_LOW, e, a] = (high, low) if heard else (0.0, 0.0)
 
 

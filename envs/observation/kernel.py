@@ -93,10 +93,11 @@ def write_rows(
     places: Floats32,
     held: Floats,
     rows: Floats32,
+    extreme_nodes: Indices,
     steps: Ints,
     episodes: Mask,
 ) -> None:
-    """Write those of `FEATURES` that change, for these episodes. `rows` has a spare last row."""
+    """Write those of `FEATURES` that change, for these episodes. The batch has a spare last row."""
     for number in range(len(held)):
         block = block_at(lanes, number, steps, episodes)
         if not any_of(block.active):
@@ -115,7 +116,7 @@ def write_rows(
                 extreme = _extremes(constants, buffers, block, a, side, lie, rerouting, held, out)
                 _put(out, a, _AGE[side], if_known(extreme, age_of(extreme, step) * _PER_STEP, 0.0))
                 node = if_known(extreme, node_of(extreme), float(constants.terminals[a, 0]))
-                _place(constants, paths, places, block, a, side, node, rows)
+                _place(constants, paths, places, block, a, side, node, rows, extreme_nodes)
             _put(out, a, _AT.meter_age, meter_age)
 
 
@@ -227,6 +228,7 @@ def _place(
     side: int,
     nodes: Vector,
     rows: Floats32,
+    extreme_nodes: Indices,
 ) -> None:
     """Write where an extreme is for the agent.
 
@@ -236,6 +238,7 @@ def _place(
     """
     for lane in range(width(nodes)):
         node, e = np.uint32(element(nodes, lane)), np.uint32(element(block.target, lane))
+        extreme_nodes[side, e, a] = node
         place = places[node & np.uint32(len(places) - 1), side, a]
         if place[4] != node:
             place[0], place[1] = shared_impedance(paths, constants.terminals[a], int(node))

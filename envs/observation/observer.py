@@ -25,6 +25,7 @@ class Sources(NamedTuple):
 
     Attributes:
         devices: The version's devices, by kind.
+        extreme_nodes: (2, batch, agents) Those of the highest and the lowest voltage that each has heard of.
         steps: (batch,) Steps since each reset.
     """
 
@@ -32,6 +33,7 @@ class Sources(NamedTuple):
     layer: Layer
     fleet: Fleet
     devices: Mapping[str, Any]
+    extreme_nodes: Indices
     steps: Ints
 
 
@@ -104,9 +106,10 @@ class Observer:
         half_band, terminals = (limits.v_max_pu - limits.v_min_pu) / 2, plan.stations.nodes[:agents]
         blank, rise = blank_rows(world)
         self._rows = np.tile(np.pad(blank, [(0, 0), (0, len(added))]), (batch + 1, 1, 1))
+        self._nodes = np.zeros((2, batch + 1, agents), np.uint32)
         self._writers: dict[int, FeatureWriter] = {}
         for column, (feature, write) in enumerate(added.items(), len(FEATURES)):
-            values = write(Sources(*self._sources, np.zeros(batch, np.int64)))
+            values = write(Sources(*self._sources, self._nodes[:, :-1], np.zeros(batch, np.int64)))
             if np.ndim(values) < 2:
                 self._rows[..., column] = np.clip(values, feature.low, feature.high)
             else:
@@ -135,7 +138,7 @@ class Observer:
         held = episode_blocks.zeros(batch, agents, EXTREMES)
         self._observe = Bound(
             write_rows, layer.lanes, constants, paths, layer.buffers, layer.readings.metered_step,
-            layer.readings.false_offset_pu, fleet, places, held, self._rows,
+            layer.readings.false_offset_pu, fleet, places, held, self._rows, self._nodes,
         )  # fmt: skip
 
     @property
@@ -147,7 +150,7 @@ class Observer:
         """Bring these episodes' rows up to date."""
         self._observe(steps, episodes)
         if self._writers:
-            self._write_added(Sources(*self._sources, steps), episodes)
+            self._write_added(Sources(*self._sources, self._nodes[:, :-1], steps), episodes)
 
     def _write_added(self, sources: Sources, episodes: Mask) -> None:
         for values, write in zip(self._values, self._writers.values(), strict=True):

@@ -25,6 +25,7 @@ UTILITY_METRICS = {
     "compliance_10min": Metric(
         "share", "Ten-minute intervals in which every monitored node's mean voltage is within limits"
     ),
+    "message_bytes": Metric("bytes", "What agents sent of the messages that they write"),
 }
 OPERATIONS_OF = "operations."
 """Followed by a regulator's or a bank's name, the metric that counts its own operations."""
@@ -54,7 +55,7 @@ class UtilityTally:
         self.unenforced = np.flatnonzero(~world.equipment.enforced)
         self.peak_loading = np.zeros(len(world.equipment.enforced))
         self._steps = self._overloaded = self._trips = 0
-        self._max_loading = self._battery_kw = 0.0
+        self._max_loading = self._battery_kw = self._message_bytes = 0.0
         self._unbalance: float | None = None
 
     def note(self) -> None:
@@ -66,6 +67,8 @@ class UtilityTally:
         self._overloaded += loading > 1
         self._trips += round(trips)
         self._battery_kw += battery_kw
+        if "radio" in simulation.devices:
+            self._message_bytes += float(simulation.devices["radio"].sent_bytes[e])
         self._operations += simulation.devices["switching"].operations[e]
         np.maximum(self.peak_loading, simulation.devices["loading"].branches[e], out=self.peak_loading)
         self._means.add(simulation.voltage_pu[e])
@@ -91,6 +94,7 @@ class UtilityTally:
             "battery_throughput_kwh": self._battery_kw * step_s / 3600,
             "max_unbalance": self._unbalance,
             "compliance_10min": self._means.compliance(),
+            "message_bytes": self._message_bytes,
             **each,
         }
 

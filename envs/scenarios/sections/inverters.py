@@ -25,6 +25,7 @@ class InverterStandard(Settings):
     real_response_s: float = Field(default=10.0, ge=0, le=3600)
     """The time in which curtailment, or a battery's power, covers 90% of a change."""
     trips: bool = True
+    """Whether inverters trip."""
     overvoltage: tuple[tuple[float, float], ...] = ((1.10, 13.0), (1.20, 0.16))
     """Pairs of pu and seconds: it trips once any terminal has been above the voltage for that long."""
     undervoltage: tuple[tuple[float, float], ...] = ((0.88, 21.0), (0.50, 2.0))

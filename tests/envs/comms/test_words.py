@@ -12,6 +12,7 @@ from feedergym.controllers import make_controller
 from feedergym.envs import COLUMN, InputError, parallel_env
 from feedergym.envs.single import VoltageControlEnv
 from feedergym.envs.vector import VoltageControlVectorEnv
+from feedergym.experiments.runner import run_episode
 
 ROUGH = {
     "clusters": 4,
@@ -153,3 +154,10 @@ def test_user_code_finds_the_average_and_the_maximum():
     start = found["start"].astype(float)
     assert found["average"] == pytest.approx(start.mean(), abs=0.03 * np.ptp(start))
     assert found["highest"] == pytest.approx(found["said"].max(), abs=1e-5)
+
+
+def test_an_episodes_bytes_are_a_metric(make):
+    env = make(steps=3)
+    episode = run_episode(env.world, lambda _: lambda rows: np.ones((14, 4)), 0, engine="batched")
+    links = env.world.plan.links
+    assert episode.metrics["message_bytes"] == 3 * 2 * 4 * ((links.sender < 14) & (links.kind == 0)).sum()

@@ -36,8 +36,50 @@ def test_a_regulator_that_is_an_agent_knows_its_own_error_at_once(forked):
     env.reset(seed=0)
     heard = news(env, env.step(np.array([[-1.0, 0], [0, 0], [1, 1]]))[0])
     assert heard["high"][2] == pytest.approx(env.simulation.engine.relay_errors()[0, 0], abs=1e-6)
+    assert heard["manual"].tolist() == [0, 0, 1]
     assert heard["age"].tolist() == pytest.approx([0.1, 0, 0])
     assert abs(heard["high"][0] - heard["high"][2]) > 0.1
+
+
+def test_an_agent_knows_whose_the_extremes_are_and_what_the_regulator_will_undo(forked):
+    """Against power flows in which a fine regulator has settled."""
+    fine = (
+        "Edit Transformer.reg numtaps=2000",
+        "Edit RegControl.reg band=0.05 delay=0 tapdelay=0 maxtapchange=999",
+    )
+    env = VoltageControlEnv(forked(*fine, limits={"excuse_base_case": False}), engine="opendss")
+    env.reset(seed=0)
+    far = env.world.network.nodes.names.index("e.1")
+
+    def settle(utilisation, curtailment):
+        for _ in range(4):
+            rows = env.step(np.tile([utilisation, curtailment], (2, 1)))[0]
+        named = {feature.name: rows[:, column] for column, feature in enumerate(env.features)}
+        return named, (env.simulation.voltage_pu[0, far] - 1) / 0.05
+
+    row, voltage = settle(0, 0)
+    assert row["max_regulated"].tolist() == [1, 0]
+    assert not row["min_regulated"].any()
+    assert row["max_at_inverter"].all()
+    for name, power, action in ("dp", "real_power", (0, 0.2)), ("dq", "reactive_power", (-0.3, 0)):
+        other, moved = settle(*action)
+        slope = (moved - voltage) / (other[power] - row[power])[0]
+        assert row[f"max_settled_{name}"] == pytest.approx(slope, abs=0.05 * row[f"max_dv_{name}"].item(0))
+        assert abs(slope) < 0.5 * row[f"max_dv_{name}"][0]
+
+
+def test_regulators_in_series_are_ranked_from_the_node(forked):
+    second = (
+        "New Transformer.two phases=3 buses=[e g] kvs=[12.47 12.47] kvas=[8000 8000] xhl=0.1",
+        "New RegControl.two transformer=two winding=2 vreg=125.5 band=1 ptratio=60",
+        "CalcVoltageBases",
+    )
+    env = VoltageControlEnv(forked(*second, variants="+switching"), engine="batched")
+    rows = env.reset(seed=0)[0]
+    ranks = rows[:, [feature.name for feature in env.features].index("max_regulated")]
+    assert dict(zip(env.agent_names, ranks, strict=True)) == {
+        "far": 0.5, "side": 0, "regulator_reg": 0.5, "regulator_two": 1,
+    }  # fmt: skip
 
 
 def finite_differences(world, agent):

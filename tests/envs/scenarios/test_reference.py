@@ -23,7 +23,8 @@ def documented():
         sections += [tuple(name.split(".")) for name in re.findall(r"`\[+([\w.]+)\]+`", heading)]
         for section in sections:
             defaults[section] = ""
-            for key, default in re.findall(r"^\| `(\w+)` \|[^|]*\| ([^|]*) \|", part, re.M):
+            tables = "".join(re.findall(r"^\| Key \|.*\n(?:\|.*\n)+", part, re.M))
+            for key, default in re.findall(r"^\| `(\w+)` \|[^|]*\| ([^|]*) \|", tables, re.M):
                 assert (*section, key) not in defaults, key
                 defaults[*section, key] = default
     return defaults
