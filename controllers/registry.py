@@ -132,7 +132,11 @@ def make_controller(name: str, env: Any, **settings: Any) -> Controller:
         settings: Changes to the law's defaults, such as ``q_gain=0.5``.
     """
     if name not in LAWS:
-        raise InputError(f"There is no controller {name!r}. {suggestion(name, LAWS)}")
+        raise InputError(
+            f"There is no controller {name!r} among the control laws. {suggestion(name, LAWS)} A trained "
+            "policy, such as 'ppo', is feedergym.baselines.learned.load_policy(name).controller(env), and "
+            "the oracle is feedergym.baselines.oracle.Oracle(env)."
+        )
     law = LAWS[name][0]
     defaults = {field.name: field.default for field in dataclasses.fields(law)}
     for key, value in settings.items():

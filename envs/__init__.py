@@ -26,16 +26,21 @@ for _version in 0, 1:
 
 
 def parallel_env(
-    scenario: Any = "suburb", *, rewards: Literal["agent", "team"] = "agent", **kwargs: Any
+    scenario: Any = "suburb",
+    *,
+    rewards: Literal["agent", "team"] = "agent",
+    infos: bool = True,
+    **kwargs: Any,
 ) -> "ParallelVoltageControl":
     """The environment as a PettingZoo ``ParallelEnv``, with an agent for each inverter.
 
     Args:
         rewards: ``"agent"`` charges each agent its own curtailment and effort beside the shared costs;
             ``"team"`` gives all the team's reward, which is also ``info["team_reward"]``.
+        infos: If false, each agent's info is empty. Otherwise it holds the truth, which no agent could know.
 
     The other arguments are those of the Gymnasium environment. The scenario says which version runs.
     """
     from feedergym.envs.parallel import ParallelVoltageControl
 
-    return ParallelVoltageControl(scenario, rewards=rewards, **kwargs)
+    return ParallelVoltageControl(scenario, rewards=rewards, infos=infos, **kwargs)

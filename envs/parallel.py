@@ -22,10 +22,10 @@ class ParallelVoltageControl(ParallelEnv):
 
     metadata = {"name": "feedergym_voltage_control_v0", **VoltageControlEnv.metadata}  # noqa: RUF012
 
-    def __init__(self, *args: Any, rewards: Literal["agent", "team"] = "agent", **kwargs: Any) -> None:
-        if rewards not in ("agent", "team"):
-            raise InputError(f'rewards is {rewards!r}. Use "agent" or "team".')
-        self._team = rewards == "team"
+    def __init__(
+        self, *args: Any, rewards: Literal["agent", "team"] = "agent", infos: bool = True, **kwargs: Any
+    ) -> None:
+        self._team, self._with_infos = spaces.wants_team_reward(rewards), infos
         self._env = env = VoltageControlEnv(*args, **kwargs)
         self.scenario, self.world, self.simulation = env.scenario, env.world, env.simulation
         self.render_mode, self.state_space, self.features = env.render_mode, env.state_space, env.features
@@ -91,11 +91,20 @@ class ParallelVoltageControl(ParallelEnv):
     def state(self) -> Floats32:
         return self._env.state()
 
+    def redraw_weather(self, seed: int | None = None) -> None:
+        """See `VoltageControlEnv.redraw_weather`."""
+        self._env.redraw_weather(seed)
+
     def render(self) -> Any:
         return self._env.render()
 
     def close(self) -> None:
         self._env.close()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A copy finishes its episode, and then draws its own. SuperSuit makes its copies by pickle."""
+        self.__dict__.update(state)
+        self._env.np_random = np.random.default_rng()
 
     def _require_known(self, agent: str) -> None:
         if agent not in self._known:
@@ -106,7 +115,8 @@ class ParallelVoltageControl(ParallelEnv):
         return dict(zip(self.possible_agents, own, strict=True))
 
     def _infos(self, info: dict[str, Any], team_reward: float) -> _Infos:
-        return {agent: {**info, "team_reward": team_reward} for agent in self.possible_agents}
+        shared = {**info, "team_reward": team_reward} if self._with_infos else {}
+        return {agent: shared.copy() for agent in self.possible_agents}
 
     def _stacked(self, actions: dict[str, Any]) -> Any:
         if not isinstance(actions, dict):

@@ -23,6 +23,7 @@ from feedergym.envs.observation.graph import Graph
 from feedergym.envs.observation.observer import Observer
 from feedergym.envs.reward import Outcome, RewardFunction, Scorer
 from feedergym.envs.scenarios.profiles import Conditions
+from feedergym.envs.scenarios.profiles.fresh_weather import redraw_weather
 from feedergym.envs.scenarios.world import World
 from feedergym.envs.size_limits import MAX_DELAY_BYTES, require_batch, require_equipment, require_within
 from feedergym.envs.versions import VERSIONS, Version
@@ -195,6 +196,11 @@ class Simulation:
         if self._reward_function is not None:
             self._apply(self._reward_function, episodes)
 
+    def redraw_weather(self, seed: int | None) -> None:
+        """Give the rest of each episode other clouds, drawn by the seeds from this one on."""
+        scenario = self.world.scenario
+        redraw_weather(self.conditions, self._time_s, scenario.steps * scenario.step_s, seed)
+
     def agent_rewards(self) -> Floats:
         """(batch, agents) Each agent's reward for the last step."""
         if self._reward_function is not None:
@@ -215,7 +221,7 @@ class Simulation:
     def state(self) -> Floats:
         """(batch, numbers) Monitored voltages in pu; available, P and Q over rating; devices' states."""
         fleet, rating = self.fleet, self.world.inverters.rating_kva
-        voltage = np.minimum(self.voltage_pu[:, self._scorer.monitored], 2.0)
+        voltage = np.minimum(self.voltage_pu.take(self._scorer.monitored, axis=1), 2.0)
         powers = (power / rating for power in (fleet.available_kw, fleet.p_kw, fleet.q_kvar))
         return np.hstack([voltage, *powers, *(device.state() for device in self.devices.values())])
 

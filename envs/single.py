@@ -1,5 +1,6 @@
 """The Gymnasium environment."""
 
+import warnings
 from typing import Any
 
 import gymnasium as gym
@@ -75,12 +76,20 @@ class VoltageControlEnv(gym.Env[Any, Floats32]):
         )
         self.state_space = spaces.state_box(self.world, self.simulation.state().shape[1])
         self._running = self._closed = False
+        self._copied_generator: np.random.Generator | None = None
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         if self._closed:
             raise gym.error.ClosedEnvironmentError("This environment is closed. Make a new one.")
+        if seed is None and self.np_random is self._copied_generator:
+            warnings.warn(
+                "This environment is a copy, and will play the same episodes as its original and every other "
+                "copy. For episodes of its own, give its first reset() a seed of its own.",
+                stacklevel=2,
+            )
+        self._copied_generator = None
         super().reset(seed=seed)
         self._running = False
         self.simulation.reset([spaces.episode_seed(seed, self.np_random)], _ONE)
@@ -110,6 +119,12 @@ class VoltageControlEnv(gym.Env[Any, Floats32]):
         """For a centralised critic: true monitored voltages in pu, then available, P and Q over rating."""
         return self.simulation.state()[0].astype(np.float32)
 
+    def redraw_weather(self, seed: int | None = None) -> None:
+        """Give the rest of the episode other clouds, so that a copy for planning cannot foresee them."""
+        if not self._running:
+            raise gym.error.ResetNeeded("No episode is running. Call reset() before redraw_weather().")
+        self.simulation.redraw_weather(seed)
+
     def render(self) -> Any:
         if self.render_mode is None:
             return None
@@ -120,6 +135,9 @@ class VoltageControlEnv(gym.Env[Any, Floats32]):
     def close(self) -> None:
         self._running, self._closed = False, True
         self.simulation.close()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _copied_generator=state.get("_np_random"))
 
     def _observation(self) -> Any:
         graph, rows = self.simulation.graph, self.simulation.observer.rows[0].copy()

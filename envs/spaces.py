@@ -11,9 +11,14 @@ from feedergym.envs.compiled.kernels import kernel
 from feedergym.envs.errors import InputError
 from feedergym.envs.features import FEATURES, Feature, bounds
 from feedergym.envs.scenarios.files import ScenarioLike, load_scenario
+from feedergym.envs.scenarios.scenario import Scenario
 from feedergym.envs.scenarios.world import World, build_world
 
 RENDER_MODES = ["rgb_array", "ansi"]
+
+
+class UnknownArgument(InputError, TypeError):
+    """Also a `TypeError` in Python's own words, by which libraries find out what an environment takes."""
 
 
 def world_of(
@@ -29,7 +34,12 @@ def world_of(
     """
     if id_version and not (isinstance(scenario, World) and scenario.scenario.environment_version):
         changes = {"environment_version": id_version} | changes
-    chosen = load_scenario(scenario.scenario if isinstance(scenario, World) else scenario, **changes)
+    try:
+        chosen = load_scenario(scenario.scenario if isinstance(scenario, World) else scenario, **changes)
+    except InputError as error:
+        if unknown := [key for key in changes if key not in Scenario.model_fields]:
+            raise UnknownArgument(f"Got an unexpected keyword argument {unknown[0]!r}: {error}") from None
+        raise
     if id_version not in (None, chosen.environment_version):
         raise InputError(
             f"Scenario {chosen.name!r} is for version {chosen.environment_version} of the environment. "
@@ -56,23 +66,30 @@ def wants_graph(observation: str, world: World) -> bool:
     return observation == "graph"
 
 
+def wants_team_reward(rewards: str) -> bool:
+    """Whether this kind of reward is the team's, rather than each agent's own."""
+    if rewards not in ("agent", "team"):
+        raise InputError(f'rewards is {rewards!r}. Use "agent" or "team".')
+    return rewards == "team"
+
+
 def action_parts(width: int) -> list[str]:
     """The name of each number in an agent's action."""
     return ["reactive_utilisation", "curtailment", *(f"message_{k}" for k in range(width - 2))]
 
 
-def observation_box(*rows: int, features: Sequence[Feature] = FEATURES) -> Box[np.float32]:
+def observation_box(*rows: int, features: Sequence[Feature] = FEATURES) -> Box:
     """The space of one row, or of so many."""
     low, high = bounds(features)
     return Box(np.tile(low, (*rows, 1)), np.tile(high, (*rows, 1)), dtype=np.float32)
 
 
-def action_box(*rows: int, message_size: int | None = None) -> Box[np.float32]:
-    """The space of one agent's action, or of so many."""
+def action_box(*rows: int, message_size: int | None = None) -> "Box[np.float32]":
+    """The space of one agent's action, or of so many. `Box` takes a subscript only in later Gymnasiums."""
     return Box(-1.0, 1.0, (*rows, 2 + (message_size or 0)), dtype=np.float32)
 
 
-def state_box(world: World, size: int | None = None) -> Box[np.float32]:
+def state_box(world: World, size: int | None = None) -> Box:
     """The space of `Simulation.state`, which with the devices' states has this size."""
     nodes, agents = int(world.monitored.sum()), len(world.inverters)
     low = np.full(size or nodes + 3 * agents, -1, dtype=np.float32)

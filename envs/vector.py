@@ -116,12 +116,18 @@ class VoltageControlVectorEnv(VectorEnv):
         self._restart(episodes, seeds)
         return self._observations(), self._present_infos(episodes)
 
-    def step(self, actions: Floats32) -> tuple[Any, Floats, Mask, Mask, dict[str, Any]]:
-        mode = self.metadata["autoreset_mode"]
-        if not self._started.all() or (mode == AutoresetMode.DISABLED and self._ended.any()):
+    def step(
+        self, actions: Floats32, episodes: Mask | None = None
+    ) -> tuple[Any, Floats, Mask, Mask, dict[str, Any]]:
+        """Advance every episode, or only these `episodes`. The others repeat what they last returned."""
+        mode, shape = self.autoreset_mode, self.action_space.shape
+        chosen = np.ones(self.num_envs, dtype=bool) if episodes is None else np.asarray(episodes, dtype=bool)
+        if chosen.shape != (self.num_envs,):
+            raise InputError(f"episodes must be a mask with {self.num_envs} entries.")
+        running, over = chosen & ~self._ended, chosen & self._ended
+        if not self._started.all() or (mode == AutoresetMode.DISABLED and over.any()):
             raise gym.error.ResetNeeded("An episode is not running. Call reset() before step().")
-        shape = self.action_space.shape
-        checked, running = spaces.checked_actions(actions, shape, self.agent_names), ~self._ended
+        checked = spaces.checked_actions(actions, shape, self.agent_names)
         rows = np.empty((*shape[:2], len(self.features)), dtype=np.float32)
         reward, columns = np.empty(self.num_envs), np.empty((len(self._info_names), self.num_envs))
         terminated, truncated = np.empty(self.num_envs, dtype=bool), np.empty(self.num_envs, dtype=bool)
@@ -134,8 +140,8 @@ class VoltageControlVectorEnv(VectorEnv):
             reward[share], terminated[share] = simulation.reward, simulation.failed
             truncated[share] = (simulation.steps >= self._step_limit) > simulation.failed
 
-        if np.count_nonzero(self._ended):
-            self._restart(self._ended)
+        if np.count_nonzero(over):
+            self._restart(over)
         self._each(advance)
         observations = self._with_graph(rows)
         infos |= _failures(terminated)
@@ -154,9 +160,19 @@ class VoltageControlVectorEnv(VectorEnv):
         return observations, reward, terminated, truncated, infos
 
     @property
+    def autoreset_mode(self) -> AutoresetMode:
+        """As in `metadata`. Gymnasium's vector environments have this attribute, and TorchRL reads it."""
+        return self.metadata["autoreset_mode"]
+
+    @property
     def episode_clock(self) -> Ints:
         """(environments, 2) `VoltageControlEnv.episode_clock` of each environment."""
         return np.concatenate([simulation.clock() for simulation in self.simulations])
+
+    def ends(self) -> tuple[Mask, Mask]:
+        """Which episodes are terminated, and which truncated, and have not started again."""
+        failed = np.concatenate([simulation.failed for simulation in self.simulations])
+        return failed, self._ended & ~failed
 
     def agent_rewards(self) -> Floats:
         """(environments, agents) Each agent's reward for the last step; 0 where that was only a reset."""
@@ -171,6 +187,13 @@ class VoltageControlVectorEnv(VectorEnv):
     def state(self) -> Floats32:
         """`VoltageControlEnv.state` of each environment."""
         return np.concatenate([simulation.state() for simulation in self.simulations], dtype=np.float32)
+
+    def redraw_weather(self, seed: int | None = None) -> None:
+        """`VoltageControlEnv.redraw_weather` in each environment, with the seeds from this one on."""
+        if not self._started.all():
+            raise gym.error.ResetNeeded("An episode is not running. Call reset() before redraw_weather().")
+        for simulation, share in zip(self.simulations, self._shares, strict=True):
+            simulation.redraw_weather(None if seed is None else seed + share.start)
 
     def render(self) -> Any:
         if self.render_mode is None:

@@ -79,3 +79,8 @@ def test_the_manual_gives_the_defaults_of_the_papers_laws(env):
     assert (
         stated == make_controller("coordinated", env).settings | make_controller("as-printed", env).settings
     )
+
+
+def test_a_name_from_the_baselines_gets_the_call_that_works():
+    with pytest.raises(InputError, match=r"load_policy\(name\).controller\(env\).*Oracle\(env\)"):
+        make_controller("ppo", None)

@@ -48,3 +48,10 @@ def test_unknown_names_are_refused(weak_line):
     for space in env.observation_space, env.action_space:
         with pytest.raises(InputError, match="Did you mean 'roof'"):
             space("roofs")
+
+
+def test_infos_can_be_turned_off(weak_line):
+    env = parallel_env(weak_line(), infos=False)
+    assert env.reset(seed=0)[1] == {"plant": {}, "roof": {}}
+    infos = env.step({"plant": [0, 0], "roof": [0, 0]})[4]
+    assert infos == {"plant": {}, "roof": {}} and infos["plant"] is not infos["roof"]

@@ -234,3 +234,8 @@ def test_a_lying_inverter_misleads_the_others_but_not_itself_or_the_reward(villa
     assert change[:, COLUMN["neighbour_voltage"]].max() > 0.3
     own = [COLUMN[name] for name in ("voltage", "local_max", "local_min")]
     np.testing.assert_allclose(change[3, own], 0, atol=2e-5)
+
+
+def test_an_unknown_argument_is_also_pythons_type_error(village):
+    with pytest.raises(TypeError, match="unexpected keyword argument 'frameskip'"):
+        VoltageControlEnv(village(), frameskip=1)

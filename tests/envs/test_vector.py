@@ -190,3 +190,17 @@ def test_misuse_is_named(weak_line):
     envs.close()
     with pytest.raises(gym.error.ClosedEnvironmentError):
         envs.reset()
+
+
+@pytest.mark.parametrize("mode", ["NextStep", "SameStep", "Disabled"])
+def test_episodes_outside_a_steps_mask_stand_still(village, mode):
+    envs, whole = (VoltageControlVectorEnv(2, village(), autoreset_mode=mode) for _ in range(2))
+    start, _ = envs.reset(seed=0)
+    whole.reset(seed=0)
+    action = np.full(envs.action_space.shape, 0.2)
+    for _ in range(12):
+        rows, expected = envs.step(action, [True, False])[0], whole.step(action)[0]
+        assert (rows[0] == expected[0]).all() and (rows[1] == start[1]).all()
+    assert (envs.step(action, [False, True])[0][0] == rows[0]).all()
+    assert [ends.tolist() for ends in envs.ends()] == [[False, False], [mode != "SameStep", False]]
+    assert envs.autoreset_mode.value == mode
