@@ -13,9 +13,11 @@ import typer
 from feedergym.experiments.commands import (
     benchmark,
     catalogue,
+    dataset,
     demo,
     evaluate,
     inspect,
+    marl,
     reproduce,
     rerun,
     run,
@@ -88,6 +90,8 @@ _register("inspect", inspect.inspect)
 _register("benchmark", benchmark.benchmark)
 _register("train", train.train)
 _register("evaluate", evaluate.evaluate)
+_register("marl", marl.marl)
+_register("dataset", dataset.dataset)
 _register("rerun", rerun.rerun)
 _register("reproduce", reproduce.reproduce)
 _register("list", catalogue.list_all)

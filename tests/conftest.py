@@ -1,7 +1,17 @@
 import os
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
+
+OPTIONAL = {
+    "stable_baselines3": '-e ".[train]"',
+    "torch": '-e ".[train]"',
+    "torchrl": '-e ".[marl]"',
+    "benchmarl": '-e ".[marl]"',
+    "minari": '-e ".[offline]"',
+    "supersuit": "supersuit",
+}
 
 
 @pytest.fixture(scope="session")
@@ -17,10 +27,22 @@ def public_data():
 
 
 @pytest.fixture(scope="session")
-def training_extra():
+def needs():
+    """Skips without these optional libraries, except in CI."""
+
+    def check(*libraries):
+        for library in libraries:
+            if not os.environ.get("CI") and not find_spec(library):
+                pytest.skip(f"needs {library}: pip install {OPTIONAL[library]}")
+
+    check.libraries = tuple(OPTIONAL)
+    return check
+
+
+@pytest.fixture(scope="session")
+def training_extra(needs):
     """Skips without Stable-Baselines3, except in CI."""
-    if not os.environ.get("CI"):
-        pytest.importorskip("stable_baselines3", reason='needs the train extra: pip install -e ".[train]"')
+    needs("stable_baselines3")
 
 
 @pytest.fixture

@@ -1,6 +1,7 @@
 """The manual's Python snippets and the examples run, the release's too, and its links lead somewhere."""
 
 import json
+import os
 import re
 import subprocess
 import sys
@@ -10,6 +11,8 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BUDGETS = {"benchmarl": "2048", "supersuit": "4000", "stable_baselines3": "20000"}
+"""The argument that keeps a program's training short, by the library that it imports."""
 
 
 def snippets(page):
@@ -21,21 +24,21 @@ def programs():
     released = json.loads((ROOT / "tests/released/0.1.0/programs.json").read_text(encoding="utf-8"))
     found = {code: f"released-{name}" for name, code in released.items()}
     found |= {"\n".join(snippets(page)): page.name for page in PAGES if snippets(page)}
-    return found | {
-        path.read_text(encoding="utf-8"): path.name for path in sorted(ROOT.glob("examples/*.py"))
-    }
+    examples = (path for path in sorted(ROOT.glob("examples/*.py")) if "rllib" not in path.name)  # .ci/rllib
+    return found | {path.read_text(encoding="utf-8"): path.name for path in examples}
 
 
 @pytest.mark.parametrize(("code", "name"), programs().items(), ids=programs().values())
-def test_snippets_and_examples_run(code, name, tmp_path, request):
+def test_snippets_and_examples_run(code, name, tmp_path, request, needs):
     if re.search(r"""["'](ieee\d+|ckt\d+|eulv)""", code) and name.endswith(".md"):
         request.getfixturevalue("public_data")
-    trains = "stable_baselines3" in code
-    if trains or "import torch" in code:
-        request.getfixturevalue("training_extra")
+    imports = "\n".join(re.findall(r"^(?:from|import) \S+", code, re.MULTILINE))
+    needs(*(library for library in needs.libraries if library in imports))
+    budget = next(([size] for library, size in BUDGETS.items() if library in imports), [])
     (tmp_path / "program.py").write_text(code, encoding="utf-8")
-    command = [sys.executable, "program.py", *["20000"] * trains]
-    result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    command = [sys.executable, "program.py", *budget]
+    environment = os.environ | {"MINARI_DATASETS_PATH": str(tmp_path)}
+    result = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
     assert name.endswith(".md") or re.search(r"\d", result.stdout)
 

@@ -1,5 +1,6 @@
 """The options that several commands share."""
 
+import json
 from enum import StrEnum
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -76,3 +77,23 @@ def introduce(world: "World", penetration: float | None) -> None:
             f"Note on {world.scenario.name}: --penetration has no effect: the agents are the {agents}. "
             'To place PV, set solar.placement = "random" in a scenario file.'
         )
+
+
+def parse_settings(pairs: list[str], example: str = "q_gain=0.5") -> dict[str, Any]:
+    """``--set KEY=VALUE`` pairs, with values as JSON reads them, or else as text."""
+    from feedergym.envs.errors import InputError
+
+    settings: dict[str, Any] = {}
+    for pair in pairs:
+        key, equals, text = (part.strip() for part in pair.partition("="))
+        if not (key and equals):
+            raise InputError(f"--set {pair}: write KEY=VALUE, as in --set {example}.")
+        settings[key] = text
+        for parse in (float, lambda text: json.loads(text.lower() if text in ("True", "False") else text)):
+            try:
+                value = parse(text)
+                json.dumps(value, allow_nan=False)
+            except ValueError:
+                continue
+            settings[key] = value
+    return settings

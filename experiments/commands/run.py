@@ -1,7 +1,6 @@
 """``feedergym run``"""
 
 import itertools
-import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -50,7 +49,7 @@ def run(
     from feedergym.experiments.terminal import progress_bar, say, show_table
 
     chosen = options.chosen_scenario(scenario, split, steps, penetration, environment_version)
-    entrant = find_controller(controller, _parse_settings(settings or []))
+    entrant = find_controller(controller, options.parse_settings(settings or []))
     with progress_bar(f"Loading {chosen.name}"):
         setup = episode_record.Setup(build_world(chosen), engine.value)
     options.introduce(setup.world, penetration)
@@ -137,23 +136,3 @@ def _map(world: "World", episode: "Episode", title: str) -> "Figure":
         return plots.snapshot(world, episode.judged_pu, f"{title}: the last step")
     title = f"{title}: voltages at {plots.moment(course)}, and overloads at any time"
     return plots.snapshot(world, course["snapshot_pu"].astype(float), title, course["peak_loading"])
-
-
-def _parse_settings(pairs: list[str]) -> dict[str, Any]:
-    """Values as JSON reads them, or else as text."""
-    from feedergym.envs.errors import InputError
-
-    settings: dict[str, Any] = {}
-    for pair in pairs:
-        key, equals, text = (part.strip() for part in pair.partition("="))
-        if not (key and equals):
-            raise InputError(f"--set {pair}: write KEY=VALUE, as in --set q_gain=0.5.")
-        settings[key] = text
-        for parse in (float, lambda text: json.loads(text.lower() if text in ("True", "False") else text)):
-            try:
-                value = parse(text)
-                json.dumps(value, allow_nan=False)
-            except ValueError:
-                continue
-            settings[key] = value
-    return settings

@@ -1,5 +1,6 @@
 """The yardstick and the environments, as workloads."""
 
+import itertools
 from contextlib import ExitStack, closing
 from typing import Any
 
@@ -66,6 +67,24 @@ def vector(world: World, count: int, stack: ExitStack, **arguments: Any) -> Work
     envs.reset(seed=0)
     envs.step(actions[0])
     return Workload(work, count * steps)
+
+
+def torchrl_rollout(world: World, count: int, stack: ExitStack) -> Workload:
+    """The episodes and actions of `vector`, as one ``rollout`` of `TorchRLEnv` that keeps every step."""
+    import torch
+
+    from feedergym.baselines.torchrl_env import TorchRLEnv
+
+    stack.callback(torch.set_num_threads, torch.get_num_threads())
+    torch.set_num_threads(1)
+    env = stack.enter_context(closing(TorchRLEnv(world, count, seed=0)))
+    actions, steps = itertools.cycle(torch.from_numpy(_changing_actions(env.envs))), world.scenario.steps
+
+    def policy(tensordict: Any) -> Any:
+        return tensordict.set(("pv", "action"), next(actions))
+
+    env.rollout(1, policy)
+    return Workload(lambda: env.rollout(steps, policy), count * steps)
 
 
 def daylight(scenario: str, count: int, steps: int, stack: ExitStack, version: int = 0) -> Workload:

@@ -61,6 +61,8 @@ def measure(steps: int | None, repeats: int, tick: Callable[[], None]) -> tuple[
             "day": environments.daylight("ieee123+day", 256, steps or _DAYLIGHT_STEPS, stack),
             "v1": environments.daylight("ieee123+day", 256, steps or _DAYLIGHT_STEPS, stack, 1),
         }
+        if find_spec("torchrl"):
+            cases["torchrl"] = environments.torchrl_rollout(world, 256, stack)
         small = rates(cases, repeats, tick)
     with ExitStack() as stack:
         world = build_world(load_scenario("ieee8500", **changes))
@@ -97,7 +99,13 @@ def measure(steps: int | None, repeats: int, tick: Callable[[], None]) -> tuple[
         ),
     ]
     compared, remark = against_rival(repeats, tick)
-    return rows + compared, [remark, *(_memory(f"{name}+day") for name in ("ieee123", "ieee8500"))]
+    remarks = [remark, *(_memory(f"{name}+day") for name in ("ieee123", "ieee8500"))]
+    if "torchrl" in small:
+        case = "TorchRL's rollout on ieee123, 256 environments"
+        rows.append(Row(case, small["torchrl"], "vector environment", small["batch"], 0.5))
+    else:
+        remarks.append(f"TorchRL is not installed. To time its rollout: {install_command('marl')}")
+    return rows + compared, remarks
 
 
 def _memory(scenario: str) -> str:

@@ -47,6 +47,10 @@ def test_the_command_writes_every_case(public_data, tmp_path):
         assert float(re.search(r"the voltages agree within (\S+) pu", text)[1]) <= 2e-6
     else:
         assert "power-grid-model is not installed" in text
+    if os.environ.get("CI") or find_spec("torchrl"):
+        assert re.search(r"^\| TorchRL's rollout.* \| vector environment: [1-9]", text, re.MULTILINE)
+    else:
+        assert "TorchRL is not installed" in text
 
 
 def test_memory_for_each_environment_grows_no_faster_than_the_feeder():

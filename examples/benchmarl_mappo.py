@@ -1,0 +1,12 @@
+"""BenchMARL's MAPPO, with agents that write messages: python examples/benchmarl_mappo.py [FRAMES]"""
+
+import sys
+
+from feedergym.baselines.benchmarl_task import FeederTask, make_experiment
+
+frames = int(sys.argv[1]) if len(sys.argv) > 1 else 102_400
+task = FeederTask("suburb", environment_version=1, message_size=2, steps=32)
+experiment = make_experiment(task, "mappo", frames, seed=0, out="runs/marl", settings={"entropy_coef": 0.001})
+experiment.run()
+for scores in experiment.callbacks[0].history:
+    print(f"after {scores['frames']:,} frames: validation return {scores['team_return']:.1f}")
