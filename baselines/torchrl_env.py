@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
-from gymnasium.spaces import Box, Dict
+from gymnasium.spaces import Dict
 from gymnasium.vector import AutoresetMode
 
 from feedergym.baselines.extra import missing
@@ -182,7 +182,7 @@ class TorchRLEnv(EnvBase):
         return spec.expand(self.envs.num_envs).to(self.device)
 
 
-def _bounded(box: Box) -> Bounded:
+def _bounded(box: Any) -> Bounded:
     low, high = torch.from_numpy(box.low), torch.from_numpy(box.high)
     return Bounded(low, high, box.shape, dtype=low.dtype)
 
