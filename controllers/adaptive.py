@@ -12,6 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from feedergym.controllers.capability import is_capped, utilisation_for
+from feedergym.controllers.doubt import Doubt, Doubting
+from feedergym.controllers.guard import guarded
+from feedergym.controllers.memory import Arrays
 from feedergym.controllers.view import View
 from feedergym.envs.arrays import Floats
 from feedergym.envs.errors import InputError
@@ -40,7 +43,7 @@ class _Peak(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Adaptive:
+class Adaptive(Doubting):
     """Centre the extremes with Q, and cap P by the room that is left.
 
     Attributes:
@@ -74,7 +77,7 @@ class Adaptive:
         if min(self.zone_pu, self.local_delay_steps) <= 0:
             raise InputError("Controller 'adaptive': zone_pu and local_delay_steps must be above 0.")
 
-    def __call__(self, view: View) -> tuple[Floats, Floats]:
+    def __call__(self, view: View, memory: Arrays | None = None) -> tuple[Floats, Floats]:
         margin = self.margin_pu + self.drift_pu * view.meter_age
         margin = margin + self.ramp_steps * np.abs(view.available_change) * view.peak_dv_dp
         high, own_high = (peak - view.v_max_pu + margin for peak in (view.network_max, view.local_max))
@@ -120,7 +123,7 @@ class Adaptive:
         cancel = np.clip(2 + high / self.zone_pu, 0, 1) * pull_high * np.minimum(far.dv_dp / far.dv_dq, 2)
         reactive = view.reactive_power - np.clip(view.reactive_power, -leak, leak)
         reactive += self.q_gain * (inject - absorb) - self.anticipation * cancel * (real - view.real_power)
-        return utilisation_for(view, reactive, real), 1 - real / coming
+        return guarded(view, Doubt(view, memory), utilisation_for(view, reactive, real), 1 - real / coming)
 
     def _absorption(self, peak: _Peak) -> Floats:
         fall = np.maximum(np.minimum(peak.balance, peak.excess + self.zone_pu), 0)

@@ -40,6 +40,10 @@ class _Follower:
         self._env = env
         self._clock: Ints | None = None
 
+    def stands(self) -> bool:
+        """Whether no episode has moved since the last look."""
+        return np.array_equal(attribute_of(self._env, "episode_clock"), self._clock)  # type: ignore[arg-type]
+
     def look(self, rows: Floats32) -> tuple[Mask, Mask]:
         """Which episodes are new, and which stand where they stood. Both have the episodes' axes."""
         found, last = attribute_of(self._env, "episode_clock"), self._clock
@@ -60,10 +64,16 @@ class Memory:
     """A law's arrays, which advance once in each step of the environment, however often it is asked."""
 
     def __init__(self, env: Any) -> None:
-        self._follower = _Follower(env)
+        self._env, self._follower, self._axes = env, _Follower(env), _axes_of(env)
         self._rows: Floats32 | None = None
         self._before: Arrays = {}
         self._after: Arrays = {}
+
+    def follows(self, rows: Floats32) -> bool:
+        """Whether these are the rows of the environment's present step, and not some of them, or others."""
+        if rows.shape[:-1] != self._axes or getattr(self._env, "closed", False):
+            return False
+        return self._rows is None or not self._follower.stands() or np.array_equal(rows, self._rows)
 
     def recall(self, rows: Floats32, initial: dict[str, Any]) -> Arrays:
         """The arrays for the law to read and change, given these rows.
@@ -72,29 +82,50 @@ class Memory:
             initial: What an episode that started now would remember. A number stands for one for each agent.
         """
         new, unmoved = self._follower.look(rows)
-        before = {
-            name: np.full(rows.shape[:-1], value, dtype=float) if np.ndim(value) == 0 else np.array(value)
-            for name, value in initial.items()
-        }
-        if self._rows is not None and not new.all():
-            if rows.shape != self._rows.shape:
-                raise InputError(
-                    f"A controller with memory was given rows of shape {self._rows.shape}, and now "
-                    f"{rows.shape}. Give it all the agents' rows in every step."
-                )
-            repeated = unmoved & (rows == self._rows).reshape(*new.shape, -1).all(axis=-1)
-            for name, fresh in before.items():
-                kept = _choose(repeated, self._before[name], self._after[name])
-                before[name] = _choose(new, fresh, kept)
+        if self._rows is None or new.all():
+            before = _filled(initial, rows)
+        elif rows.shape != self._rows.shape:
+            raise InputError(
+                f"A controller with memory was given rows of shape {self._rows.shape}, and now "
+                f"{rows.shape}. Give it all the agents' rows in every step."
+            )
+        else:
+            before = self._after
+            if unmoved.any():
+                repeated = unmoved & (rows == self._rows).reshape(*new.shape, -1).all(axis=-1)
+                before = _chosen(repeated, self._before, before)
+            if new.any():
+                before = _chosen(new, _filled(initial, rows), before)
         self._rows, self._before = rows.copy(), before
         self._after = {name: array.copy() for name, array in before.items()}
         return self._after
 
 
-def _choose(episodes: Mask, then: NDArray[Any], otherwise: NDArray[Any]) -> NDArray[Any]:
-    return np.where(
-        np.reshape(episodes, episodes.shape + (1,) * (then.ndim - episodes.ndim)), then, otherwise
-    )
+def _axes_of(env: Any) -> tuple[int, ...] | None:
+    """The axes before the features in an environment's observation. A scenario has none."""
+    clock = attribute_of(env, "episode_clock")
+    if clock is None:
+        return None
+    if np.ndim(clock) == 2 and len(getattr(env.observation_space, "shape", None) or ()) == 1:
+        return (len(clock),)  # Stable-Baselines3's environments, if each is one agent.
+    world = attribute_of(env, "world")
+    return *np.shape(clock)[:-1], len((world[0] if isinstance(world, list) else world).inverters)
+
+
+def _filled(initial: dict[str, Any], rows: Floats32) -> Arrays:
+    return {
+        name: np.full(rows.shape[:-1], value, dtype=float) if np.ndim(value) == 0 else np.array(value)
+        for name, value in initial.items()
+    }
+
+
+def _chosen(episodes: Mask, then: Arrays, otherwise: Arrays) -> Arrays:
+    return {
+        name: np.where(
+            np.reshape(episodes, episodes.shape + (1,) * (array.ndim - episodes.ndim)), array, otherwise[name]
+        )
+        for name, array in then.items()
+    }
 
 
 class PerEpisode(Remembering):

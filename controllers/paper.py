@@ -8,6 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from feedergym.controllers.capability import is_capped
+from feedergym.controllers.doubt import Doubt, Doubting
+from feedergym.controllers.guard import guarded
+from feedergym.controllers.memory import Arrays
 from feedergym.controllers.view import View
 from feedergym.envs.arrays import Floats
 from feedergym.envs.errors import InputError
@@ -122,7 +126,7 @@ class QControl(_Gains):
 
 
 @dataclass(frozen=True)
-class Coordinated(QControl):
+class Coordinated(QControl, Doubting):
     """`QControl` and the P control, which curtails when Q is exhausted or cannot fix both extremes at once.
 
     Attributes:
@@ -139,7 +143,7 @@ class Coordinated(QControl):
     release_weight: float = 2.5
     holding_pu: float = 0.01
 
-    def __call__(self, view: View) -> tuple[Floats, Floats]:
+    def __call__(self, view: View, memory: Arrays | None = None) -> tuple[Floats, Floats]:
         high = view.network_max - view.v_max_pu + self.p_margin_pu
         low = self.both_extremes_weight * (view.v_min_pu + self.p_margin_pu - view.network_min)
         # A low voltage is PV's doing only while Q is holding down a high one.
@@ -147,4 +151,13 @@ class Coordinated(QControl):
         low = np.where(holding > 0, low, np.minimum(low, holding))
         used = np.clip(np.abs(view.reactive_utilisation) / (1 - self.exhausted), self.least_weight, 1)
         error = np.maximum(high * np.where(high > 0, used, 1 + self.release_weight * (1 - used)), low)
-        return super().__call__(view)[0], self._curtailment(view, error)
+        doubt = Doubt(view, memory)
+        error = np.where(doubt.wary, error / _freeing(view), error)
+        return guarded(view, doubt, super().__call__(view)[0], self._curtailment(view, error))
+
+
+def _freeing(view: View) -> Floats:
+    """How many times further curtailment moves the voltage, for the absorption that it frees in the rating."""
+    absorbed = np.maximum(-view.reactive_utilisation, 0) * ~is_capped(view)
+    freed = absorbed * view.real_power / np.maximum(view.reactive_limit, 0.1)
+    return 1 + freed * np.maximum(view.peak_dv_dq, 0) / np.maximum(view.peak_dv_dp, _LEAST_SENSITIVITY_PU)

@@ -11,6 +11,7 @@ import numpy as np
 
 from feedergym.controllers.adaptive import Adaptive
 from feedergym.controllers.central import find_control_room, in_order, require_control_room
+from feedergym.controllers.doubt import Doubting
 from feedergym.controllers.feedback import Feedback
 from feedergym.controllers.ieee1547 import VoltVar, VoltVarWatt
 from feedergym.controllers.local import Local, PowerFactor
@@ -21,7 +22,7 @@ from feedergym.envs.arrays import Floats, Floats32
 from feedergym.envs.control_room import ControlRoom
 from feedergym.envs.devices.response import Response
 from feedergym.envs.errors import InputError
-from feedergym.envs.features import FEATURES
+from feedergym.envs.features import FEATURES, Feature
 from feedergym.envs.suggestions import suggestion
 
 
@@ -59,6 +60,8 @@ class Controller(Remembering):
     Attributes:
         memory: None, unless the law remembers. It then takes an environment's whole observation.
         room: None, unless the law is central.
+        memory: None, unless the law remembers. It then takes an environment's whole observation,
+            unless it is `Doubting`.
     """
 
     law: Any
@@ -91,7 +94,7 @@ class Controller(Remembering):
 
     def _actions(self, setting: Setting, rows: Floats32) -> Floats32:
         view = View(rows, setting)
-        if self.memory is None:
+        if self.memory is None or (isinstance(self.law, Doubting) and not self.memory.follows(rows)):
             utilisation, curtailment = self.law(view)
         else:
             room = [require_control_room(self.room)] if hasattr(self.law, "central") else []
@@ -156,10 +159,16 @@ def setting_of(env: Any) -> Setting:
     scenario = _of_first_copy(env, "scenario") or env
     if not hasattr(scenario, "limits"):
         raise InputError(f"A controller needs the feedergym environment that it will act in, not {env!r}.")
-    features = _of_first_copy(env, "features") or FEATURES
+    features = _of_first_copy(env, "features") or _features_of(scenario)
     limits, world = scenario.limits, _of_first_copy(env, "world") or env
     nameplates = _rated_power(scenario, world), Response.of(scenario.inverters, scenario.step_s)
     return Setting(scenario.step_s, limits.v_min_pu, limits.v_max_pu, features, *nameplates)
+
+
+def _features_of(scenario: Any) -> tuple[Feature, ...]:
+    from feedergym.envs.versions import VERSIONS
+
+    return VERSIONS[scenario.environment_version].with_messages(scenario.message_size).features
 
 
 def _rated_power(scenario: Any, world: Any) -> float | dict[str, float]:

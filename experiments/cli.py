@@ -16,6 +16,7 @@ from feedergym.experiments.commands import (
     dataset,
     demo,
     evaluate,
+    harm,
     inspect,
     marl,
     reproduce,
@@ -98,6 +99,7 @@ _register("list", catalogue.list_all)
 _register("fetch", catalogue.fetch)
 _register("speed", speed.speed)
 _register("soak", soak.soak)
+_register("harm", harm.harm)
 
 
 def main() -> None:

@@ -7,21 +7,25 @@ from feedergym.envs.comms.sensing import EXCUSED_MARGIN_PU, WatchedNodes
 from feedergym.envs.grid.engine import Engine
 
 
-def allowance_pu(base_pu: Floats, v_min_pu: float, v_max_pu: float) -> Floats:
+def allowance_pu(base_pu: Floats, v_max_pu: float) -> Floats:
     """(..., nodes, 2) What comes off a high reading and is added to a low one, from voltages without PV.
 
-    Without PV every node is then reported at least `EXCUSED_MARGIN_PU` inside the limits, where the built-in
-    controllers rest. Stations fade the allowance of a node that is within limits without PV as it nears the
-    limit, so a violation that PV causes is reported in full.
+    Without PV every node is then reported at least `EXCUSED_MARGIN_PU` below the upper limit. Stations fade
+    the allowance of a node that is within limits without PV as it nears the limit, so a violation that PV
+    causes is reported in full.
+
+    Nothing is added to a low reading: reactive power can mend it, and agents that did not see it would absorb
+    away the rise that PV gives it. Only a world that release 0.1.0 pickled has such an allowance.
     """
-    excess = np.stack([base_pu - v_max_pu, v_min_pu - base_pu], axis=-1)
-    return np.maximum(excess + EXCUSED_MARGIN_PU, 0)
+    high = np.maximum(base_pu - v_max_pu + EXCUSED_MARGIN_PU, 0)
+    return np.stack([high, np.zeros_like(high)], axis=-1)
 
 
 class BaseCase:
-    """A second power flow, with the metered loads and no PV, which renews allowances as loads change.
+    """A second power flow, with the true loads and no PV, which renews allowances as loads change.
 
-    It is solved when the meters are read, and stations learn of it when those readings arrive.
+    It is privileged: no real station could solve it. It is solved when the meters are read, and stations
+    learn of it when those readings arrive.
 
     Attributes:
         allowance_pu: (batch, watched nodes, 2) What stations now use. Overwritten in place.
@@ -43,6 +47,6 @@ class BaseCase:
         if read.any():
             self.engine.reset(read, clock_s)  # Live controls then settle at once.
             voltage_pu = self.engine.solve(load_scale, self._idle, self._idle, read).voltage_pu
-            self._pending_pu[read] = allowance_pu(voltage_pu[read][:, watch.entry_node], *watch.limits_pu)
+            self._pending_pu[read] = allowance_pu(voltage_pu[read][:, watch.entry_node], watch.limits_pu[1])
             first = read & (steps == 0)
             self.allowance_pu[first] = self._pending_pu[first]

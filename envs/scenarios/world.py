@@ -125,7 +125,7 @@ def build_world(scenario: Scenario, environments: int = 1) -> World:
 
     allowance = np.zeros((len(network.nodes), 2))
     if limits.excuse_base_case:
-        allowance = allowance_pu(feeder.voltage_pu, limits.v_min_pu, limits.v_max_pu)
+        allowance = allowance_pu(feeder.voltage_pu, limits.v_max_pu)
     influential = np.argmax(sensitivity.own(inverters.ports)[0] * inverters.peak_kw)
     faulty = [fault.inverter or inverters.names[influential] for fault in scenario.faults]
     sun, demand = scenario.sun.embedded(Path()), scenario.demand.embedded(Path())
