@@ -3,7 +3,7 @@
 It splits the problem in two. Reactive power moves the highest and the lowest voltage together, so it centres
 them in the band. Real power is then capped by what remains: the spread between the two, or the excess that
 the agent's Q can no longer remove. Each correction is the error over its sensitivity and over the age of the
-news, so no gain depends on the feeder.
+news, so no gain depends on the feeder. Where its premises fail (`doubt`), it keeps within bounds (`guard`).
 """
 
 from dataclasses import dataclass

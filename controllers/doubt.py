@@ -22,8 +22,9 @@ MARGIN_PU = 0.003
 SLIGHT = 0.2
 """A node that moves less than this share of what the most sensitive one does is hardly moved."""
 
-_MOST_STEPS = {"swinging": 6, "crossed": 30}
-_LONGEST_S = {"squeezed": 8.0, "dark": 15.0, "needless": 20.0, "outside": 90.0}
+_MOST_SWINGS, _SWINGS_KEPT = 15.0, 0.98  # Crossings of the upper limit, in about the last 50 steps.
+_LONGEST_S = {"crossed": 15.0, "squeezed": 8.0, "needless": 20.0, "outside": 90.0}
+_DARK_S = 15.0
 _NEED_LASTS_S = 900.0
 
 
@@ -34,13 +35,15 @@ class Doubting:
         first = view.meter_age == 0  # Only in an episode's first row. Of any other, the past is unknown.
         high = view.network_max - view.v_max_pu
         return {
-            "wary": first & (-MARGIN_PU < high) & (high <= 0),
+            "wary": first & (high > -MARGIN_PU) & (high <= 0),
             "worst_high": np.where(first, 0.0, np.inf),
             "ever_needed": ~first,
             "was_high": high > 0,
             "high_ago_s": np.where(first, np.inf, 0.0),
             "low_ago_s": np.where(first, np.inf, 0.0),
-            **dict.fromkeys(_MOST_STEPS | _LONGEST_S, 0),
+            "swings": 0,
+            "dark_s": 0,
+            **dict.fromkeys(_LONGEST_S, 0),
         }
 
 
@@ -58,6 +61,7 @@ class Doubt:
     def __init__(self, view: View, memory: Arrays | None) -> None:
         self._memory = memory = Doubting().initial_memory(view) if memory is None else memory
         self._step_s = view.step_s
+        self._reply_s = 1.5 * (2 + view.network_delay) * view.step_s  # The law needs so long to show effect.
         self.high, self.low = view.network_max - view.v_max_pu, view.v_min_pu - view.network_min
         self.stiff = (view.max_dv_dq < SLIGHT * view.peak_dv_dq) | (view.max_dv_dp < SLIGHT * view.peak_dv_dp)
 
@@ -73,24 +77,26 @@ class Doubt:
 
     def _signs(self, view: View) -> Mask:
         memory, high, low = self._memory, self.high, self.low
-        was_high, memory["was_high"] = memory["was_high"], high > 0
+        memory["swings"] = _SWINGS_KEPT * memory["swings"] + ((high > 0) != memory["was_high"])
+        memory["was_high"] = high > 0
+        memory["dark_s"] = (memory["dark_s"] + view.step_s) * (view.available_power == 0)
         injecting = (view.reactive_power > 0) & (view.max_shared_x > 0.5) & (low > -ZONE_PU)
         agreed = np.abs(view.reactive_utilisation - view.neighbour_reactive_utilisation) < 0.01
         return (
             (low > np.where(self.worst_high > 0, self.worst_high, -MARGIN_PU))  # No high explains this low.
             | (self.stiff & (high > -ZONE_PU))
-            | self._lasts("dark", view.available_power == 0)
+            | (memory["dark_s"] > _DARK_S)
             | self._lasts("needless", ~memory["ever_needed"] & (high > -ZONE_PU - 0.001))
             | self._lasts("outside", np.maximum(high, low) > 0)
             | self._lasts("squeezed", np.minimum(high, low) > 0)
-            | self._lasts("swinging", (high > 0) != was_high)
+            | (memory["swings"] > _MOST_SWINGS)
             | self._lasts("crossed", injecting & agreed & (view.curtailment > 0.05))
         )
 
     def _lasts(self, name: str, holds: Mask) -> Mask:
-        """Whether this has held for too long without a break."""
-        steps = self._memory[name] = (self._memory[name] + 1) * holds
-        return steps > _MOST_STEPS[name] if name in _MOST_STEPS else steps * self._step_s > _LONGEST_S[name]
+        """Whether this has held for too long without a break, and for the law's time to reply."""
+        self._memory[name] = (self._memory[name] + self._step_s) * holds
+        return self._memory[name] > np.maximum(_LONGEST_S[name], self._reply_s)
 
     def _needs(self, name: str, excess: Floats, bare: Floats) -> Mask:
         ago_s = self._memory[name]

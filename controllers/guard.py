@@ -49,7 +49,11 @@ def _most_injected(view: View, doubt: Doubt) -> Floats:
     held_pu = np.maximum(view.max_dv_dp, 0) * (view.available_power - view.real_power)
     room = -doubt.high - held_pu - np.where(doubt.stiff, _LAST_PU, ZONE_PU)
     dv_dq = _firm(view.max_dv_dq, np.where(doubt.stiff, SLIGHT, 1) * view.peak_dv_dq)
-    most = np.maximum(view.reactive_power, 0) + _approach(room, dv_dq, view.max_age)
+    now = np.maximum(view.reactive_power, 0)
+    most = now + _approach(room, dv_dq, view.max_age)
+    # Lifting the rest of the feeder far more than the lowest node only makes the regulators tap down.
+    in_vain = view.min_dv_dq < np.maximum(SLIGHT * view.peak_dv_dq, view.max_dv_dq / 2)
+    most = np.where(in_vain, np.minimum(most, _faded(view, now)), most)
     return most.clip(0, _INJECTED_PER_SUN * view.available_power) * doubt.low_needs
 
 
@@ -75,7 +79,7 @@ def _curtailment(view: View, doubt: Doubt, share: Floats, refused: Mask) -> Floa
 
 def _excess(doubt: Doubt) -> Floats:
     """How far the highest voltage is above the lowest target that the worst violation so far justifies."""
-    return doubt.high + np.minimum(doubt.worst_high + _LAST_PU, 1)
+    return doubt.high + np.minimum(doubt.worst_high, 1) + _LAST_PU
 
 
 def _in_vain(doubt: Doubt) -> Mask:

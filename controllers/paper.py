@@ -1,6 +1,7 @@
 """Xu and Qu's distributed Q control and Q-bar-coordinated P control.
 
-The laws keep no state: each integrator's value is the set-point that the observation reports back.
+Each integrator's value is the set-point that the observation reports back. Only `Coordinated` remembers, and
+only the signs that the paper's premises fail (`doubt`), after which it keeps within bounds (`guard`).
 """
 
 import math
@@ -157,7 +158,7 @@ class Coordinated(QControl, Doubting):
 
 
 def _freeing(view: View) -> Floats:
-    """How many times further curtailment moves the voltage, for the absorption that it frees in the rating."""
+    """How many times further curtailment moves the voltage, as it also frees the rating to absorb."""
     absorbed = np.maximum(-view.reactive_utilisation, 0) * ~is_capped(view)
     freed = absorbed * view.real_power / np.maximum(view.reactive_limit, 0.1)
     return 1 + freed * np.maximum(view.peak_dv_dq, 0) / np.maximum(view.peak_dv_dp, _LEAST_SENSITIVITY_PU)

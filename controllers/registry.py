@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import pickle
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -59,9 +60,8 @@ class Controller(Remembering):
 
     Attributes:
         memory: None, unless the law remembers. It then takes an environment's whole observation.
+            A `Doubting` law takes any other rows too, and judges them without memory.
         room: None, unless the law is central.
-        memory: None, unless the law remembers. It then takes an environment's whole observation,
-            unless it is `Doubting`.
     """
 
     law: Any
@@ -85,6 +85,15 @@ class Controller(Remembering):
         ):
             setting = dataclasses.replace(setting, rated_power={name: rated[name] for name in observation})
         return act_on(observation, partial(self._actions, setting), setting)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Memory takes its environment along. A law that can do without leaves both if that cannot be."""
+        if isinstance(self.law, Doubting):
+            try:
+                pickle.dumps(self.memory)
+            except (pickle.PicklingError, AttributeError, TypeError, RuntimeError):
+                return vars(self) | {"memory": None}
+        return vars(self)
 
     def following(self, env: Any) -> Self:
         if not hasattr(self.law, "initial_memory"):

@@ -67,7 +67,7 @@ def show_notes(world: "World") -> None:
             f"Warning: {name} violates the limits without any PV, at {len(nodes)} of its nodes: {worst}"
             f"{', ...' if len(nodes) > 5 else '.'} The metrics count this, "
             + (
-                "but controllers are not asked to mend it. "
+                "but the built-in controllers do not curtail for it. "
                 if excused
                 else "and controllers may curtail for it unless limits.excuse_base_case is true. "
             )

@@ -94,7 +94,7 @@ class Limits(Settings):
     agents' own terminals."""
     excluded_buses: tuple[str, ...] = ()
     excuse_base_case: bool = False
-    """Stations report a node that violates without PV as inside the limit, until PV makes it worse.
+    """Stations report a node that is too high without PV as inside the limit, until PV makes it worse.
     Reward and metrics still count the violation. Default: true if the feeder is given by `path`."""
 
     @model_validator(mode="after")

@@ -49,7 +49,7 @@ class World:
     Attributes:
         base_voltage_pu: (nodes,) Judged voltages without PV, at the load where the controls were settled.
         monitored: (nodes,) The nodes held to the limits.
-        allowance_pu: (nodes, 2) How much of a high and of a low voltage is excused in that base case.
+        allowance_pu: (nodes, 2) What is excused in that base case: see `base_case.allowance_pu`.
         faulty: The agent that each of the scenario's faults strikes.
         equipment: What version 1 needs to know of branches, regulators and banks.
         cells: The batteries' powers, energies and efficiencies.

@@ -4,7 +4,6 @@ import hashlib
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 from feedergym.baselines.learned import POLICY_FILE, SHIPPED, Policy, load_policy
@@ -31,6 +30,18 @@ LEARNED = {
     "sac": "one shared policy, trained by SAC",
     "residual": "a learned correction on top of a reference controller",
 }
+
+
+class _OneEpisode:
+    """One episode of a batch, as a controller sees a single environment."""
+
+    def __init__(self, env: "VoltageControlVectorEnv", episode: int) -> None:
+        self.scenario, self.world, self.features = env.scenario, env.world, env.features
+        self._env, self._episode = env, episode
+
+    @property
+    def episode_clock(self) -> Any:
+        return self._env.episode_clock[self._episode]
 
 
 @dataclass(frozen=True)
@@ -76,8 +87,7 @@ class Entrant:
         if self.trained is None:
             return make_controller(self.name, env, **self.settings)
         # A matrix product rounds a row by its place among the others, so each episode gets its own.
-        one = SimpleNamespace(scenario=env.scenario, world=env.world, features=env.features)
-        policies = [self.trained.controller(one) for _ in range(env.num_envs)]
+        policies = [self.trained.controller(_OneEpisode(env, episode)) for episode in range(env.num_envs)]
         return lambda rows: [policy(own) for policy, own in zip(policies, rows, strict=True)]
 
     def description(self) -> dict[str, Any]:

@@ -28,7 +28,11 @@ def generated(seed: int) -> Scenario:
             "commands": [compensation] * (rng.random() < 1 / 3),
             "controls": "live" if rng.random() < 2 / 3 else "frozen",
         },
-        "solar": {"penetration": rng.uniform(0.2, 2.0), "count": 4 if rng.random() < 0.3 else None, "seed": seed},
+        "solar": {
+            "penetration": rng.uniform(0.2, 2.0),
+            "count": 4 if rng.random() < 0.3 else None,
+            "seed": seed,
+        },
         "sun": {"hours": _HOURS[rng.integers(len(_HOURS))], "min_clearness": 0},
         "demand": {"scale": rng.uniform(0.3, 1.2)},
         "limits": {"excuse_base_case": bool(rng.random() < 0.5)},

@@ -191,7 +191,7 @@ def _base_case(world: World) -> list[str]:
         "A bus that need not keep to these limits can go in limits.excluded_buses.",
         "The metrics count these violations. "
         + (
-            "Controllers are not asked to mend them (limits.excuse_base_case)."
+            "The built-in controllers do not curtail for them (limits.excuse_base_case)."
             if limits.excuse_base_case
             else "Controllers may curtail for them, unless limits.excuse_base_case is set to true."
         ),

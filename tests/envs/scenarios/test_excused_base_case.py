@@ -31,7 +31,8 @@ def test_a_high_source_is_no_reason_to_curtail(trunk, source_pu):
     stiff = f"Edit Vsource.source pu={source_pu} mvasc3=1e5 mvasc1=1e5"
     path = trunk(stiff, "New Line.stub bus1=src bus2=stub linecode=oh length=0.2 units=km", ROOF)
     assert curtailment(path) < 0.01
-    assert curtailment(path, limits={"excuse_base_case": False}) > 0.9
+    unexcused = curtailment(path, limits={"excuse_base_case": False})
+    assert unexcused > 0.9 if source_pu > 1.05 else unexcused < 0.01
 
 
 def test_nor_is_a_violation_that_comes_with_the_load_shape():
