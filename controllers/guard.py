@@ -36,8 +36,7 @@ def _most_absorbed(view: View, doubt: Doubt) -> Floats:
     now = np.maximum(-view.reactive_power, 0)
     dv_dq = _firm(view.min_dv_dq, view.peak_dv_dq)
     most = now + _approach(-doubt.low - _FLOOR_PU, dv_dq, view.min_age)
-    wanted = _approach(_excess(doubt), _firm(view.max_dv_dq, view.peak_dv_dq), view.max_age)
-    most = np.minimum(most, now + wanted)
+    most = np.minimum(most, now + _justified(view, doubt, MARGIN_PU) / _firm(view.max_dv_dq, view.peak_dv_dq))
     kvar_per_kw = view.peak_dv_dp / np.maximum(view.peak_dv_dq, _LEAST_SENSITIVITY_PU)
     most = np.minimum(most, np.maximum(kvar_per_kw, _LEAST_KVAR_PER_KW) * view.real_power)
     most = np.where(_in_vain(doubt) | (view.max_dv_dq < 0), np.minimum(most, _faded(view, now)), most)
@@ -67,7 +66,7 @@ def _curtailment(view: View, doubt: Doubt, share: Floats, refused: Mask) -> Floa
     pv_lowers = view.min_dv_dp < -SLIGHT * np.abs(view.peak_dv_dp)  # As on the other phases of a neutral.
     costly = view.min_dv_dp * view.min_shared_r > np.maximum(view.max_dv_dp, 0) * view.max_shared_r
 
-    share = np.minimum(share, _share_after(view, -_excess(doubt) / (dv_dp * (2 + view.max_age))))
+    share = np.minimum(share, _share_after(view, -_justified(view, doubt, _LAST_PU) / dv_dp))
     share = np.where(refused, np.maximum(share, holding), share)
     share = np.where((doubt.low > -ZONE_PU) & ~pv_lowers, np.minimum(share, holding), share)
     share = np.where(costly, np.minimum(share, _share_after(view, lift)), share)
@@ -77,9 +76,13 @@ def _curtailment(view: View, doubt: Doubt, share: Floats, refused: Mask) -> Floa
     return share.clip(0, 1) * (view.available_power > 0)
 
 
-def _excess(doubt: Doubt) -> Floats:
-    """How far the highest voltage is above the lowest target that the worst violation so far justifies."""
-    return doubt.high + np.minimum(doubt.worst_high, 1) + _LAST_PU
+def _justified(view: View, doubt: Doubt, margin_pu: float) -> Floats:
+    """The most that the highest voltage is lowered in a step, or the least that it is let rise.
+
+    Its target lies no further inside the limit than this margin and the worst violation so far.
+    """
+    excess = doubt.high + np.minimum(doubt.worst_high, 1) + margin_pu
+    return excess * np.where(excess > 0, 1, _FADE) / (2 + view.max_age)
 
 
 def _in_vain(doubt: Doubt) -> Mask:
