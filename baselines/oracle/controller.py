@@ -79,16 +79,21 @@ class Oracle:
             self._pilot.reset(seed)
             self.infeasible_steps = 0
         elif step == self._step and self.last is not None:
-            return self.last.action
+            return self._action(self.last)
         self._seed, self._step = seed, step
         self.last = self._pilot.choose(step + 1, _stuck(world, (step + 1) * world.scenario.step_s))
         self.feasible = self.last.feasible
         self.infeasible_steps += not self.feasible
-        return self.last.action
+        return self._action(self.last)
 
     def close(self) -> None:
         """Free its power flows. The environment stays open."""
         self._pilot.close()
+
+    def _action(self, found: Optimum) -> Floats32:
+        """With a message of zeros, where actions carry one."""
+        size = self._simulation.world.scenario.message_size
+        return np.pad(found.action, ((0, 0), (0, size))) if size else found.action
 
 
 def _require_share(share: str) -> None:

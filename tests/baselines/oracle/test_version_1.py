@@ -4,6 +4,7 @@ from opendssdirect import dss as opendss
 from scipy.optimize import minimize
 
 from feedergym.baselines.oracle import Oracle, optimum
+from feedergym.envs.simulation import EngineWarning
 from feedergym.envs.single import VoltageControlEnv
 
 FEEDER = """New Circuit.weak basekv=12.47 pu=1.02 MVAsc3=200 MVAsc1=200
@@ -137,6 +138,28 @@ def test_it_foresees_each_step_with_its_tap_moves(make, share, engine):
         operations += info["tap_operations"]
     assert operations >= 2
     assert totals(env, idle)["cost"] > 10
+
+
+def test_it_foresees_a_bank_that_only_opendss_can_model(make):
+    commands = [
+        "New Capacitor.bank bus1=b kvar=300 kV=12.47 R=1",
+        "New CapControl.bank capacitor=bank element=Line.b type=current on=60 off=40 ctratio=1",
+    ]
+    with pytest.warns(EngineWarning):
+        feeder, sun = {"controls": "live", "commands": commands}, STEADY | {"start_s": 90, "stop_s": 500}
+        env = make(feeder=feeder, sun=sun, engine="batched", steps=25)
+    oracle, states = Oracle(env), set()
+    for _, info in episode(env, oracle):
+        assert info["v_max_pu"] == pytest.approx(oracle.last.v_max_pu, abs=1e-5)
+        assert info["cost"] == 0
+        states.add(env.simulation.engine.positions()[0, 1])
+    assert states == {0, 1}
+
+
+def test_it_sends_empty_messages_where_actions_carry_them(make):
+    env = make(message_size=3, steps=2, sun=STEADY)
+    for action, _ in episode(env, Oracle(env)):
+        assert action.any(axis=0).tolist() == [True, True, False, False, False]
 
 
 def test_slow_inverters_are_driven_flat_out_and_then_settle_at_the_optimum(make):
