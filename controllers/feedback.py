@@ -6,7 +6,7 @@ reported for the same step:
 
     u' = nearest to (u - step grad cost(u)) with  H (u' - u) <= -gain (y + H (u - u_read) - target).
 
-Each inverter is sent its planned P and Q and a cap on P. One that has no fresh command follows `Local`.
+Each inverter is sent its planned P and Q and a cap on P. One that holds no command follows `Local`.
 """
 
 from dataclasses import dataclass
@@ -82,19 +82,17 @@ class Feedback:
         }
 
     def __call__(self, view: View, memory: Arrays, room: ControlRoom) -> tuple[Floats, Floats]:
-        held, age = room.send(self.plan(room.model, room.read(), memory, view.response.reactive_first))
-        # The room has no plan for an inverter that it does not hear.
-        fresh = _is_fresh(room.model, age) & np.isfinite(held[..., 0])
+        held = room.send(self.plan(room.model, room.read(), memory, view.response.reactive_first))[0]
+        commanded = np.isfinite(held[..., 0])  # The room sends NaN to an inverter that it does not hear.
         obeying, alone = self.obey(view, *np.moveaxis(np.nan_to_num(held), -1, 0)), Local()(view)
-        return np.where(fresh, obeying[0], alone[0]), np.where(fresh, obeying[1], alone[1])
+        return np.where(commanded, obeying[0], alone[0]), np.where(commanded, obeying[1], alone[1])
 
     def plan(self, model: Model, readings: Readings, memory: Arrays, reactive_first: bool) -> Floats:
         """(..., agents, 3) The room's part: each inverter's planned P and Q, and its cap on P."""
-        age = np.where(_is_fresh(model, readings.age), readings.age, np.nan)
         weight, agents = model.rating_kva / model.rating_kva.sum(), len(model.rating_kva)
-        heard = np.isfinite(age[..., :agents])
-        _note_powers(memory["reported"], readings, age[..., :agents])
-        constraints = self._constraints(model, readings, age, memory)
+        heard = np.isfinite(readings.age[..., :agents])
+        _note_powers(memory["reported"], readings, readings.age[..., :agents])
+        constraints = self._constraints(model, readings, memory)
         powers = self._powers(readings, heard, memory, reactive_first)
         sun = (powers.bounds[..., 0, :] * weight).sum(axis=-1, keepdims=True)
         penalty = self.gain * self.zone_pu * sun, self.step * self.zone_cost, self.step * self.violation_cost
@@ -123,18 +121,19 @@ class Feedback:
         absorbed = np.minimum(reactive - self.anticipation * dv_dp / dv_dq * (real - planned), 0)
         return utilisation_for(view, np.where(reactive < 0, absorbed, reactive), real), 1 - real / coming
 
-    def _constraints(self, model: Model, readings: Readings, age: Floats, memory: Arrays) -> Constraints:
+    def _constraints(self, model: Model, readings: Readings, memory: Arrays) -> Constraints:
         """Also trims the targets, which takes up what the model misses, such as a stuck inverter."""
         margin = self.margin_pu + self.drift_pu * readings.meter_age[..., None]
         high, low = readings.high_pu - model.v_max_pu + margin, model.v_min_pu + margin - readings.low_pu
-        # Curtailing relieves only a branch that exports.
-        counts = (readings.export_p > 0) & (readings.section_age <= _longest_delay(model) + model.timeout)
         overload = _PU_PER_LOADING * (readings.loading - 1 + self.loading_margin)
         per_flow = _PU_PER_LOADING / np.maximum(np.hypot(readings.export_p, readings.export_q), 1e-9)
         ones, sections = np.ones_like(high), np.arange(overload.shape[-1]) + np.zeros(overload.shape, int)
         join: Any = partial(np.concatenate, axis=-1)
         excess = join([high, low, overload])
-        age = join([age, age, np.where(counts, readings.section_age, np.nan)])
+        # Curtailing relieves only a branch that exports.
+        age = join(
+            [readings.age, readings.age, np.where(readings.export_p > 0, readings.section_age, np.inf)]
+        )
         source = join([readings.high_node, readings.low_node, -1 - sections])
         by_p, by_q = (join([ones, -ones, per_flow * flow]) for flow in (readings.export_p, readings.export_q))
         fresh = np.isfinite(age + excess)
@@ -156,11 +155,6 @@ class Feedback:
         return Powers._make([memory["reported"], *known])
 
 
-def _is_fresh(model: Model, age: Floats) -> Mask:
-    """Whether news to or from the first stations is no more than a time-out later than it should be."""
-    return np.isfinite(age) & (age <= model.delay[: age.shape[-1]] + model.timeout)
-
-
 def _longest_delay(model: Model) -> int:
     return int(model.delay[np.isfinite(model.delay)].max())
 
@@ -174,4 +168,4 @@ def _note_powers(reported: Floats, readings: Readings, age: Floats) -> None:
     powers = np.stack([readings.real_power, readings.reactive_power], axis=-2)[..., None, :, :]
     age = age[..., None, None, :]
     since = np.arange(reported.shape[-3])[:, None, None] <= age
-    reported[:] = np.where(np.isnan(age), np.nan, np.where(since | np.isnan(reported), powers, reported))
+    reported[:] = np.where(np.isinf(age), np.nan, np.where(since | np.isnan(reported), powers, reported))

@@ -91,8 +91,8 @@ def test_the_others_make_up_for_a_stuck_inverter(line):
     assert settle(line(**stuck), **EXACT)["v_max_pu"] == pytest.approx(1.049, abs=3e-4)
 
 
-def test_an_inverter_without_a_fresh_command_follows_local():
-    cut = {"outages": [{"start_s": 5, "stop_s": 20, "partition": True}]}
+def test_an_inverter_without_a_command_follows_local():
+    cut = {"timeout_s": 1.5, "outages": [{"start_s": 5, "stop_s": 20, "partition": True}]}
     env = VoltageControlEnv("suburb", steps=60, communication=cut, **STEADY)
     policy, local, (rows, _) = (
         make_controller("feedback", env),
@@ -103,7 +103,7 @@ def test_an_inverter_without_a_fresh_command_follows_local():
     for _ in range(60):
         actions = policy(rows)
         alone.append((actions == local(rows)).all(axis=1))
-        unheard.append(room.read().age[:12] > 15)
+        unheard.append(np.isinf(room.read().age[:12]))
         rows = env.step(actions)[0]
     assert alone[0].all() and not alone[9].any() and not alone[-1].any()
     assert 0 < alone[35].sum() < 12
