@@ -46,6 +46,8 @@ class Feedback:
         gain: The share of a predicted error that one step removes.
         trim_gain: The share of a measured error by which its target moves in one round trip.
         regulation: The share of a change at a live regulator's relay that its taps are expected to undo.
+        regulated_reactive: The most Q, over the rating, on a feeder with live regulators. They answer more
+            with taps, until the feeder collapses.
         anticipation: The share of the effect of a departure from the planned P that an inverter meets with Q.
     """
 
@@ -62,6 +64,7 @@ class Feedback:
     gain: float = 0.6
     trim_gain: float = 0.15
     regulation: float = 0.85
+    regulated_reactive: float = 0.44
     anticipation: float = 0.12
 
     def __post_init__(self) -> None:
@@ -93,7 +96,7 @@ class Feedback:
         heard = np.isfinite(readings.age[..., :agents])
         _note_powers(memory["reported"], readings, readings.age[..., :agents])
         constraints = self._constraints(model, readings, memory)
-        powers = self._powers(readings, heard, memory, reactive_first)
+        powers = self._powers(readings, heard, memory, reactive_first, len(model.relay_dq) > 0)
         sun = (powers.bounds[..., 0, :] * weight).sum(axis=-1, keepdims=True)
         penalty = self.gain * self.zone_pu * sun, self.step * self.zone_cost, self.step * self.violation_cost
 
@@ -143,14 +146,17 @@ class Feedback:
         excess = np.where(fresh, excess + memory["trim"], np.nan)
         return Constraints(excess, np.where(fresh, age, 0).astype(np.int64), source, by_p, by_q)
 
-    def _powers(self, readings: Readings, heard: Mask, memory: Arrays, reactive_first: bool) -> Powers:
+    def _powers(
+        self, readings: Readings, heard: Mask, memory: Arrays, reactive_first: bool, regulated: bool
+    ) -> Powers:
         """An inverter that is not heard is no part of the problem, and has zeros."""
         available, limit = readings.available_power, readings.reactive_limit
         capped = reactive_first | (readings.real_power**2 + limit**2 < 1 - INSIDE_CIRCLE)
+        most = np.minimum(np.where(capped, limit, 1.0), self.regulated_reactive if regulated else 1.0)
         real, reactive = np.minimum(memory["cap"], available), memory["reactive"]
         # P also returns as far as the last plan left room for it.
         wish = real + self.step + memory["spare"], reactive / (1 + self.step * self.reactive_cost)
-        pairs = (real, reactive), wish, (available, np.where(capped, limit, 1.0))
+        pairs = (real, reactive), wish, (available, most)
         known = (np.where(heard[..., None, :], np.stack(pair, axis=-2), 0.0) for pair in pairs)
         return Powers._make([memory["reported"], *known])
 

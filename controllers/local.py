@@ -63,6 +63,8 @@ class Local:
         p_margin_share: P's target lies lower by this share of the rise that the present sun would cause,
         q_margin_share: and Q's by this share more,
         most_margin_pu: but by no more than this.
+        most_fall_pu: Q cancels the sun's rise at the terminals, and no more than this besides. A regulator
+            would answer more with taps.
         q_gain, p_gain: The share of an error that all inverters remove in one step.
         anticipation: The share of a change in P whose effect is cancelled at once with Q.
     """
@@ -71,6 +73,7 @@ class Local:
     p_margin_share: float = 0.08
     q_margin_share: float = 0.16
     most_margin_pu: float = 0.03
+    most_fall_pu: float = 0.04
     q_gain: float = 0.45
     p_gain: float = 0.45
     anticipation: float = 0.35
@@ -85,14 +88,15 @@ class Local:
         )
         shortfall = view.v_min_pu + self.margin_pu - view.voltage
 
-        spare_pu = (view.reactive_limit + view.reactive_power) * dv_dq
+        most = (dv_dp * coming + self.most_fall_pu) / dv_dq
+        spare_pu = (np.minimum(view.reactive_limit, most) + view.reactive_power) * dv_dq
         # At the rating, each kW also takes kvar away, and steeply.
-        at_rating = (spare_pu < q_excess) & ~is_capped(view)
+        at_rating = (spare_pu < q_excess) & (view.reactive_limit < most) & ~is_capped(view)
         displaced = at_rating * view.real_power / np.maximum(view.reactive_limit, 0.1)
         step = self.p_gain * (spare_pu - p_excess) / (dv_dp + displaced * dv_dq)
         real = np.clip(view.real_power + step, 0, coming)
 
         coming_rise = self.anticipation * dv_dp * (real - view.real_power)
-        absorbed = np.minimum(view.reactive_power - (self.q_gain * q_excess + coming_rise) / dv_dq, 0)
+        absorbed = np.clip(view.reactive_power - (self.q_gain * q_excess + coming_rise) / dv_dq, -most, 0)
         delivered = np.maximum(view.reactive_power + (self.q_gain * shortfall - coming_rise) / dv_dq, 0)
         return utilisation_for(view, absorbed + delivered, real), 1 - real / coming

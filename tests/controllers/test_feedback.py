@@ -124,9 +124,9 @@ def test_an_episode_is_the_same_on_every_face_in_any_batch_and_after_any_other()
 
     env = VoltageControlEnv(**same)
     expected = play(env, 4)
-    following = play(pickle.loads(pickle.dumps(env)), None)
+    following = play(env, None)
     assert expected.any() and (following != expected).any()
-    np.testing.assert_array_equal(play(env, 4), expected)
+    np.testing.assert_array_equal(play(pickle.loads(pickle.dumps(env)), 4), expected)
     np.testing.assert_array_equal(play(parallel_env(**same), 4), expected)
     for extra in {"threads": 2}, {"vectorization_mode": "sync"}:
         envs = gym.make_vec("feedergym/VoltageControl-v1", 7, **same | extra)

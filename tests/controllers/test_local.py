@@ -40,7 +40,7 @@ def test_each_sites_power_factor_cancels_its_share_of_the_rise():
 @pytest.mark.parametrize("env_id", VERSIONS)
 @pytest.mark.parametrize("limit", [1.05, 1.035])
 def test_local_settles_at_the_scenarios_own_limit_and_curtails_last(env_id, limit):
-    margins = {"margin_pu": 0.002, "p_margin_share": 0, "q_margin_share": 0}
+    margins = {"margin_pu": 0.002, "p_margin_share": 0, "q_margin_share": 0, "most_fall_pu": 1}
     farm = {"sites": [{"bus": "t10", "peak_kw": 5000}]}
     view = settle("local", env_id, {"limits": {"v_max_pu": limit}, "solar": farm}, **margins)
     assert view.voltage.max() == pytest.approx(limit - 0.002, abs=1e-4)
@@ -79,3 +79,10 @@ def test_local_does_not_set_the_phases_of_a_low_voltage_feeder_swinging(public_d
         rows, *_, infos = envs.step(policy(rows))
         highest.append(infos["v_max_pu"])
     assert np.max(highest[50:]) < 1.055
+
+
+def test_local_absorbs_only_so_much_for_a_voltage_that_the_sun_does_not_cause():
+    night = {"sun": {"source": "constant", "level": 0}, "limits": {"v_min_pu": 0.8, "v_max_pu": 0.9}}
+    view = settle("local", VERSIONS[0], night, most_fall_pu=0.01)
+    dv_dq = np.maximum(view.fleet_dv_dq, view.own_dv_dq)
+    np.testing.assert_allclose(view.reactive_power * dv_dq, -0.01, atol=1e-5)
