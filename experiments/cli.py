@@ -17,6 +17,7 @@ from feedergym.experiments.commands import (
     demo,
     evaluate,
     harm,
+    hosting,
     inspect,
     marl,
     reproduce,
@@ -89,6 +90,7 @@ _register("demo", demo.demo)
 _register("run", run.run)
 _register("inspect", inspect.inspect)
 _register("benchmark", benchmark.benchmark)
+_register("hosting", hosting.hosting)
 _register("train", train.train)
 _register("evaluate", evaluate.evaluate)
 _register("marl", marl.marl)

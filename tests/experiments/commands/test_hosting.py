@@ -1,0 +1,223 @@
+import json
+
+import numpy as np
+import opendssdirect
+import pytest
+
+from feedergym.envs.scenarios import load_scenario
+from feedergym.experiments.hosting import figures, study
+
+QUICK = "--draws 1 --episodes 1 --out out"
+STEADY = """
+steps = 5
+feeder.path = "lane.dss"
+feeder.commands = {commands}
+sun.source = "constant"
+demand.source = "constant"
+solar.sites = [{{ bus = "a", peak_kw = 100 }}, {{ bus = "b", peak_kw = 300 }}]
+"""
+SAGGING = [
+    "New Line.long bus1=source bus2=z r1=30 x1=30 r0=40 x0=60 length=1 units=km normamps=10",
+    "New Load.z bus1=z kv=12.47 kw=500 pf=1 vminpu=0.7",
+    "CalcVoltageBases",
+]
+
+
+@pytest.fixture
+def hosting(project, feedergym, read_rows, monkeypatch):
+    """Studies the lane in full sun without drawing, and returns hosting.csv by controller, and the output."""
+    from matplotlib.figure import Figure
+
+    for name in "curve", "maps":
+        monkeypatch.setattr(figures, name, lambda _: Figure(figsize=(0.1, 0.1)))
+
+    def run(words, commands=(), more="", status=0):
+        (project / "steady.toml").write_text(STEADY.format(commands=json.dumps(commands)) + more)
+        output = feedergym(f"hosting steady.toml {QUICK} {words}", status=status)
+        table = project / "out/hosting.csv"
+        return {row["controller"]: row for row in read_rows(table)} if table.exists() else {}, output
+
+    return run
+
+
+def plain_sweep(model, commands, sizes, totals_kw, broken):
+    """The last total at which plain OpenDSS, with generators of constant power, breaks no limit."""
+    dss = opendssdirect.NewContext()
+    dss.Basic.AllowChangeDir(False)
+    for command in f'Redirect "{model}"', *commands, "Set Tolerance=1e-8 MaxIterations=100":
+        dss.Text.Command(command)
+    for name, (place, _) in enumerate(sizes):
+        dss.Text.Command(f"New Generator.pv{name} {place} kw=0 pf=1 vminpu=0.5 vmaxpu=1.5")
+    dss.Solution.Solve()
+    before, held = np.array(dss.Circuit.AllBusMagPu()), 0
+    for total_kw in totals_kw:
+        for name, (_, share) in enumerate(sizes):
+            dss.Text.Command(f"Edit Generator.pv{name} kw={share * total_kw} pf=1")
+        dss.Solution.Solve()
+        assert dss.Solution.Converged()
+        if broken(dss, before):
+            return held
+        held = total_kw
+    raise AssertionError("The sweep found no limit.")
+
+
+def lane_sweep(commands, broken):
+    sizes = [("bus1=a kv=12.47", 0.25), ("bus1=b kv=12.47", 0.75)]
+    return plain_sweep("lane.dss", commands, sizes, range(0, 4000, 2), broken)
+
+
+def too_high(dss, before):
+    return max(dss.Circuit.AllBusMagPu()) > 1.05
+
+
+def overloaded(dss, before):
+    dss.Circuit.SetActiveElement("Line.second")
+    return max(dss.CktElement.CurrentsMagAng()[::2]) > 20
+
+
+def worsened(dss, before):
+    return (np.array(dss.Circuit.AllBusMagPu()) > np.where(before > 1.05, before + 0.005, 1.05)).any()
+
+
+@pytest.mark.parametrize(
+    ("commands", "version", "broken", "limit", "where"),
+    [
+        ([], 0, too_high, "overvoltage", "b."),
+        (["Edit Line.second normamps=20"], 0, overloaded, "rating", "Line.second"),
+        (["Edit Line.second normamps=20"], 1, overloaded, "rating", "Line.second"),
+        (SAGGING, 1, too_high, "overvoltage", "b."),
+        (["Edit Vsource.source pu=1.07"], 0, worsened, "overvoltage", "b."),
+    ],
+)
+def test_no_control_agrees_with_a_plain_opendss_sweep(hosting, commands, version, broken, limit, where):
+    rows, _ = hosting(f"--controllers none --precision 0 --environment-version {version}", commands)
+    assert float(rows["none"]["pv_kw"]) == pytest.approx(lane_sweep(commands, broken), abs=5)
+    assert rows["none"]["limited_by"] == limit and rows["none"]["where"].startswith(where)
+
+
+def test_ieee123_agrees_with_a_plain_opendss_sweep(public_data, hosting, project, feedergym, read_rows):
+    model = public_data / "Version8/Distrib/IEEETestCases/123Bus/IEEE123Master.dss"
+    taps = ["BatchEdit RegControl..* enabled=false", "BatchEdit Transformer.reg.* wdg=2 tap=1"]
+    (project / "123.toml").write_text(
+        f"steps = 2\nfeeder = {{ path = '{model}', commands = {json.dumps(taps)} }}\n"
+        'sun.source = "constant"\ndemand = { source = "constant", scale = 0.4 }\n'
+        'solar.sites = [{ bus = "83", peak_kw = 100 }, { bus = "114.1", peak_kw = 25 }]'
+    )
+    feedergym(f"hosting 123.toml --controllers none --precision 0 {QUICK}")
+    sizes = [("bus1=83 kv=4.16", 0.8), ("bus1=114.1 phases=1 kv=2.4", 0.2)]
+    expected_kw = plain_sweep(model, [*taps, "Set LoadMult=0.4"], sizes, range(0, 5000, 5), too_high)
+    assert float(read_rows(project / "out/hosting.csv")[0]["pv_kw"]) == pytest.approx(expected_kw, abs=20)
+
+
+def test_what_violates_without_pv_is_reported_apart(hosting, project, read_rows):
+    _, output = hosting("--controllers none --max-penetration 0.2", SAGGING)
+    found = {row["where"]: row["limit"] for row in read_rows(project / "out/base_violations.csv")}
+    assert found == {"Line.long": "rating"} | dict.fromkeys(["z.1", "z.2", "z.3"], "undervoltage")
+    assert "4 limits are already broken" in output
+
+
+def test_default_ratings_are_reported_and_the_searchs_end_is_no_limit(hosting):
+    stiff = ["BatchEdit Line..* length=0.001", "Edit Vsource.source mvasc3=1e5 mvasc1=1e5"]
+    rows, output = hosting("--controllers none --max-penetration 30", stiff)
+    assert (rows["none"]["penetration"], rows["none"]["limited_by"]) == ("30.0", "search limit")
+    assert "at least 3,000%" in output and "Raise --max-penetration" in output
+    amperes = (15_000 - 500) / (3**0.5 * 12.47 * 1.02)
+    assert f"none passes 2, up to {amperes / 400:.0%} on Line.first" in output
+
+
+def test_a_failed_power_flow_is_a_limit(hosting):
+    wide = "limits = { v_min_pu = 0.5, v_max_pu = 1.5 }\nsolar.oversize = 10"
+    rows, _ = hosting("--controllers mine.py:collapse --time-outside 0.99", more=wide)
+    assert rows["mine.py:collapse"]["limited_by"] in ("no power flow", "undervoltage")
+    assert float(rows["mine.py:collapse"]["penetration"]) < 2
+
+
+def test_tripping_is_no_way_to_hold_the_voltage(hosting):
+    relays = "environment_version = 1\ninverters.overvoltage = [[1.05, 0]]"
+    rows, _ = hosting("--controllers none --curtailment 0.99 --time-outside 0.5", more=relays)
+    assert (rows["none"]["limited_by"], rows["none"]["where"]) == ("trip", "pv1")
+    assert float(rows["none"]["pv_kw"]) == pytest.approx(lane_sweep([], too_high), rel=0.02)
+
+
+def test_curtailing_buys_capacity_only_as_far_as_it_is_allowed(hosting, project):
+    rows, _ = hosting("--controllers none,mine.py:steady --curtailment 0.25")
+    none, steady = (float(row["pv_kw"]) for row in rows.values())
+    assert steady == pytest.approx(none / 0.75, rel=0.02)
+    assert float(rows["mine.py:steady"]["gain_kw"]) == pytest.approx(steady - none)
+    hosting("--controllers mine.py:steady --out strict")
+    assert "mine.py:steady,0.0,0.0,curtailment,pv1" in (project / "strict/hosting.csv").read_text()
+
+
+def test_every_kind_of_controller_runs_and_one_that_fails_costs_only_its_row(hosting, project):
+    names = "mine.py:raises,mine.py:nan,mine.py:Counter,ppo,oracle,none"
+    rows, _ = hosting(f"--controllers {names} --precision 0.2 --max-penetration 6", status=1)
+    assert [row["limited_by"] == "error" for row in rows.values()] == [True] * 2 + [False] * 4
+    assert float(rows["oracle"]["pv_kw"]) > 1.5 * float(rows["none"]["pv_kw"])
+    assert float(rows["mine.py:Counter"]["curtailed_fraction"]) == pytest.approx(0.035)
+    page = (project / "out/report.html").read_text(encoding="utf-8")
+    assert "&lt;script&gt;alert(1)" in page and "<script" not in page
+
+
+def test_opendss_stands_in_for_the_batched_engine(hosting):
+    holding = ["New Generator.g bus1=a kv=12.47 kw=1 pf=1 model=7"]
+    rows, output = hosting("--controllers none", holding)
+    assert "runs on OpenDSS" in output
+    assert float(rows["none"]["pv_kw"]) == pytest.approx(lane_sweep(holding, too_high), rel=0.02)
+
+
+def test_an_interrupted_study_resumes_and_other_settings_are_refused(hosting, project, monkeypatch):
+    words, run_trial, calls = "--controllers none,mine.py:steady --precision 0.2", study.run_trial, []
+
+    def interrupted(*arguments):
+        calls.append(arguments)
+        if len(calls) == 4:
+            raise KeyboardInterrupt
+        return run_trial(*arguments)
+
+    monkeypatch.setattr(study, "run_trial", interrupted)
+    hosting(words, status=130)
+    resumed, output = hosting(words)
+    assert "3 trials were already" in output
+    ran = len(calls)
+    assert hosting(words)[0] == resumed and len(calls) == ran
+    hosting(words + " --out fresh")
+    assert (project / "fresh/trials.csv").read_text() == (project / "out/trials.csv").read_text()
+
+    assert "curtailment was 0.05, now 0.1" in hosting(words + " --curtailment 0.1", status=1)[1]
+    assert "limits.v_max_pu was 1.05" in hosting(words, more="limits.v_max_pu = 1.06", status=1)[1]
+    (project / "gains.py").write_text("CURTAILMENT = 0.01\n")
+    assert "mine.py:steady: checksums.gains.py" in hosting(words, status=1)[1]
+    (project / "lane.dss").write_text((project / "lane.dss").read_text().replace("kw=300", "kw=301"))
+    assert "checksums.lane.dss" in hosting("--controllers none", status=1)[1]
+
+
+@pytest.mark.parametrize(
+    ("words", "more", "message"),
+    [
+        ("--curtailment 5", "", "such as 0.05"),
+        ("--max-penetration nan", "", "0.01 to 100"),
+        ("--controllers ,", "", "names no controller"),
+        ("--out .", "", "already has report.html"),
+        ("", "sun.level = 0", "delivers nothing"),
+        ("", "demand.scale = 90", "Error"),
+    ],
+)
+def test_bad_input_is_explained(hosting, project, words, more, message):
+    (project / "report.html").write_text("mine")
+    assert message in hosting(words, ["BatchEdit Load..* vminpu=0 vlowpu=0"], more, status=1)[1]
+
+
+def test_a_bare_model_gets_a_report_and_a_scenario_in_which_control_matters(project, feedergym, read_rows):
+    feedergym(
+        "hosting lane.dss --controllers none,volt-var --draws 3 --episodes 2 --steps 40 --precision 0.1 --out out"
+    )
+    rows, draws = read_rows(project / "out/hosting.csv"), read_rows(project / "out/draws.csv")
+    held = sorted(float(row["penetration"]) for row in draws if row["controller"] == "none")
+    assert [float(rows[0][f"penetration{end}"]) for end in ("_lowest", "", "_highest")] == held
+    assert held[0] < held[2] and float(rows[0]["pv_kw"]) == pytest.approx(500 * held[1])
+    assert (project / "out/report.html").read_text(encoding="utf-8").count("data:image/png") == 2
+
+    scenario = load_scenario("out/scenario.toml")
+    assert scenario.environment_version == 1 and "Without control" in scenario.description
+    feedergym("benchmark out/scenario.toml --controllers none --seeds 2 --jobs 1 --out check")
+    assert min(float(row["controllable_ratio"]) for row in read_rows(project / "check/results.csv")) < 0.98
