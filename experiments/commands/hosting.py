@@ -96,11 +96,11 @@ def hosting(
     with atomic_files.exclusive(out):
         criteria = Criteria(curtailment, time_outside, settling_s(chosen))
         study = Study(out, growing, entrants, criteria, episodes, extent)
-        say(" ".join(findings.method(study)))
+        say("\n".join(findings.method(study)))
         with progress_bar("Searches", extent.draws * len(entrants)) as show:
             study.run(show)
         if study.kept:
-            say(f"{study.kept} trials were already in {out}, and are kept.")
+            say(f"{out} already had {study.kept} of the trials, and they are kept.")
         with progress_bar("Report"):
             about_scenario = report.write_scenario(study)
             report.write_report(study, command_line(*_typed(context)), about_scenario)

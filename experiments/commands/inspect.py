@@ -30,6 +30,7 @@ def inspect(
     from feedergym.envs.scenarios.profiles.conditions import ProfileWarning
     from feedergym.envs.scenarios.world import build_world
     from feedergym.experiments.inspection import operating_points, own_series, summary
+    from feedergym.experiments.inspection.advice import hosting_advice
     from feedergym.experiments.inspection.scenario_template import commented_toml
     from feedergym.experiments.records import atomic_files, episode_record
     from feedergym.experiments.reporting import plots
@@ -76,6 +77,8 @@ def inspect(
         else:
             (out / SERIES).unlink(missing_ok=True)  # That of an earlier scenario.
         say(_write_scenario(out / SCENARIO, text, overwrite))
+    if advice := hosting_advice(world, points[1], scenario):
+        say(advice)
 
 
 def _say_findings(findings: dict[str, list[str]]) -> None:

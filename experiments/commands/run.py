@@ -45,6 +45,8 @@ def run(
     from feedergym.experiments.episodes.find_controller import find_controller
     from feedergym.experiments.episodes.metrics import METRICS
     from feedergym.experiments.episodes.utility_metrics import UTILITY_METRICS
+    from feedergym.experiments.inspection.advice import hosting_advice
+    from feedergym.experiments.inspection.operating_points import full_sun
     from feedergym.experiments.records import atomic_files, episode_record
     from feedergym.experiments.terminal import progress_bar, say, show_table
 
@@ -98,6 +100,10 @@ def run(
     ]
     show_table(("Metric", "Value", "Unit"), rows, numeric=[1])
     say(f"The record is in {out}")
+    too_high = (record.metrics["worst_v_max"] or 0) > chosen.limits.v_max_pu
+    sunny = None if too_high or (record.metrics.get("max_loading") or 0) > 1 else full_sun(setup.world)
+    if advice := hosting_advice(setup.world, sunny, scenario):
+        say(advice)
 
 
 def _record_episode(setup: "Setup", entrant: "Entrant", header: dict[str, Any]) -> "Files":

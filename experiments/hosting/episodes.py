@@ -98,7 +98,7 @@ def run_episodes(
                     raise PowerFlowError(
                         f"{FAILURE} in {_name(simulation, simulation.failed.argmax())}, at {when}"
                     )
-                without_pv = twin and np.where(violating[rows, None], twin.step(), -np.inf)
+                without_pv = np.where(violating[rows, None], twin.step(), -np.inf) if twin else None
                 if step > unjudged:
                     counts.add(rows, simulation, without_pv)
                 on_step()

@@ -14,6 +14,7 @@ from feedergym.envs.rendering.places import overloaded
 from feedergym.experiments.hosting.findings import percent
 from feedergym.experiments.hosting.gauges import RATING
 from feedergym.experiments.hosting.study import UNCONTROLLED, Capacity, Study
+from feedergym.experiments.hosting.tables import SEARCH_LIMIT
 from feedergym.experiments.reporting.plots import label
 
 _PENETRATION = "penetration (% of the model's load)"
@@ -33,11 +34,12 @@ def curve(study: Study) -> Figure:
         height_ratios=(bars_high, 2.7, 2.7),
     )
     _draw_capacities(panels["bars"], study, colours)
+    voltages = [band.v_min_pu, band.v_max_pu]
     for key, title, unit, measures, bounds in (
         ("outside", "time that PV breaks a limit,\nin the worst episode (%)", 100, ["time_outside"],
          [study.criteria.time_outside]),
         ("curtailed", "energy curtailed (%)", 100, ["curtailed_fraction"], [study.criteria.curtailment]),
-        ("voltage", "highest and lowest voltage (pu)", 1, ["v_max_pu", "v_min_pu"], [band.v_min_pu, band.v_max_pu]),
+        ("voltage", "highest and lowest voltage (pu)", 1, ["v_max_pu", "v_min_pu"], voltages),
         ("loading", "highest loading of\na stated rating (%)", 100, ["max_loading"], [1]),
     ):  # fmt: skip
         axes = panels[key]
@@ -49,15 +51,18 @@ def curve(study: Study) -> Figure:
         axes.set(xlabel=_PENETRATION, ylabel=title)
         axes.sharex(panels["bars"])
         axes.grid(True)
+        axes.set_axisbelow(True)
     for key in "outside", "curtailed":
         panels[key].set_yscale("symlog", linthresh=5, linscale=1.5)
         panels[key].set_yticks(ticks := [0, 2, 5, 10, 20, 50, 100], map(str, ticks))
         panels[key].set_ylim(-0.25, 120)
     if not study.equipment.enforced.any():
+        panels["loading"].set_ylim(0, 110)
         panels["loading"].text(
             0.5, 0.7, "No rating is stated.", ha="center", transform=panels["loading"].transAxes
         )
-    panels["bars"].set_xlim(left=0)
+    last = max(max(search.trials) for each in study.finished for search in each.searches)
+    panels["bars"].set_xlim(0, 103 * last)
     grey: dict[str, Any] = {"color": "0.3", "marker": "o", "ms": 4}
     keys = {
         "median draw, holds": Line2D([], [], **grey),
@@ -86,7 +91,7 @@ def _draw_capacities(axes: Axes, study: Study, colours: dict[str, str]) -> None:
                 clip_on=False,
             )
         limit = median.failed and median.failed.limit
-        text = f"{percent(median.bracket.held)}: {limit.kind}" if limit else "search limit"
+        text = f"median {percent(median.bracket.held)}: {limit.kind if limit else SEARCH_LIMIT}"
         end = 100 * capacity.ranked[-1].bracket.held
         axes.annotate(text, (end, row), (8, 0), textcoords="offset points", va="center")
     axes.set_yticks(range(len(study.finished)), [label(each.controller) for each in study.finished])

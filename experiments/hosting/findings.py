@@ -3,10 +3,12 @@
 from collections import Counter
 from collections.abc import Iterator
 
+import numpy as np
+
 from feedergym.envs.scenarios import Scenario
 from feedergym.envs.scenarios.world import World
 from feedergym.experiments.hosting import tables
-from feedergym.experiments.hosting.gauges import RATING, WORSE_LOADING, WORSE_PU, reading_text
+from feedergym.experiments.hosting.gauges import RATING, WORSE_LOADING, WORSE_PU, Gauges, reading_text
 from feedergym.experiments.hosting.study import UNCONTROLLED, Study
 from feedergym.experiments.hosting.trial import Trial
 from feedergym.experiments.inspection.wording import counted, some
@@ -63,68 +65,52 @@ def limits(study: Study) -> Iterator[tuple[str, str]]:
 def cautions(study: Study) -> Iterator[str]:
     """What qualifies the figures."""
     scenario = study.growth.world.scenario
-    if open_ended := [c.controller for c in study.finished if c.ranked[-1].failed is None]:
+    if open_ended := [each.controller for each in study.finished if each.ranked[-1].failed is None]:
         yield (
-            f"The search ended at {percent(study.extent.top)} before it found a limit for {some(open_ended)}, "
-            "in one draw or more. Raise --max-penetration, and repeat the command."
+            f"In one draw or more, the search ended at {percent(study.extent.top)} before it found a limit "
+            f"for {some(open_ended)}. Raise --max-penetration, and repeat the command."
         )
-    if broken := tables.base_violations(study):
-        worst = {row["limit"]: row for row in reversed(broken)}
-        yield (
-            f"Without any PV, {counted(len(broken), 'limit is', 'limits are')} already broken. The worst: "
-            + "; ".join(
-                f"{row['where']} at {reading_text(kind, row['worst'])}" for kind, row in worst.items()
-            )
-            + f". These count only where PV deepens them by more than {WORSE_PU:g} pu, or by "
-            f"{WORSE_LOADING:.0%} of a rating. base_violations.csv lists them."
-        )
+    yield from _without_pv(study)
     if free := int((~study.equipment.enforced).sum()):
         yield (
             f"The ratings of {free:,} of {len(study.equipment.enforced):,} lines and transformers are only "
-            f"OpenDSS's defaults, and are not enforced. {_default_overloads(study)} To enforce a rating, state "
-            "it in the model or in feeder.commands."
+            f"OpenDSS's defaults, and are not enforced. {_default_overloads(study)} To enforce a rating, "
+            "state it in the model or in feeder.commands."
         )
     if not scenario.environment_version and RATING in {row["limited_by"] for row in tables.draws(study)}:
         yield "On version 0, controllers hear nothing of loadings. With --environment-version 1 they do."
-    if (
-        scenario.feeder.path is not None
-        and scenario.demand.source == "constant"
-        and scenario.demand.scale == 1
-    ):
+    if scenario.feeder.path and (scenario.demand.source, scenario.demand.scale) == ("constant", 1):
         yield (
-            "Loads stay at the model's snapshot. If that is the peak, the feeder takes less PV at a light "
+            "Loads stay at the model's snapshot. If that is the peak, the feeder may take less PV at a light "
             "midday load: set demand.scale in a scenario file, which `feedergym inspect` writes."
         )
+    if scenario.storage and (scenario.storage.count or not scenario.storage.sites):
+        yield "Batteries that the scenario puts beside PV systems grow with them."
     if study.fallback:
         yield study.fallback
     if study.folder.source_changed:
         yield "feedergym has been edited since this study was begun. To run every trial anew, delete trials/."
-    if scenario.storage and (scenario.storage.count or not scenario.storage.sites):
-        yield "Batteries that the scenario puts beside PV systems grow with them."
 
 
 def method(study: Study) -> Iterator[str]:
     """What the figures mean."""
     growth, criteria, scenario = study.growth, study.criteria, study.growth.world.scenario
-    whole = (
-        "the model's load" if growth.customers else "the scenario's own PV, since the model has no customer"
-    )
+    whole = "the model's load" if growth.customers else "the scenario's own PV, for want of any load"
     yield f"Penetration is peak PV power over {whole}, {growth.load_kw:,.0f} kW. {_growth(study)}"
-    placed = "its own placement and " * growth.varies
     yield (
-        f"Each of {counted(study.extent.draws, 'draw')} has {placed}{counted(study.episodes, 'episode')} of "
-        f"{_duration(scenario)} from the {scenario.split} split, on version {scenario.environment_version} of "
-        "the environment. The figure is that of the median draw."
+        f"The figure is the median of {counted(study.extent.draws, 'draw')}. A draw has "
+        f"{'its own placement and ' * growth.varies}{counted(study.episodes, 'episode')} of "
+        f"{_duration(scenario)} from the {scenario.split} split, on version {scenario.environment_version} "
+        "of the environment."
     )
+    band = f"{scenario.limits.v_min_pu:g} to {scenario.limits.v_max_pu:g} pu"
     trips = " no inverter trips," * bool(scenario.inverters and scenario.inverters.trips)
-    settling = f" The first {criteria.settling_s:g} s of an episode are not judged." * bool(
-        criteria.settling_s
-    )
     yield (
-        f"A controller holds if PV breaks a limit ({scenario.limits.v_min_pu:g} to {scenario.limits.v_max_pu:g} "
-        f"pu, and every stated rating) for at most {percent(criteria.time_outside)} of each episode,{trips} "
-        f"every power flow converges, and at most {percent(criteria.curtailment)} of the energy is "
-        f"curtailed.{settling}"
+        f"A controller holds if PV breaks a limit ({band}, and every stated rating) for at most "
+        f"{percent(criteria.time_outside)} of each episode,{trips} every power flow converges, and at most "
+        f"{percent(criteria.curtailment)} of the energy is curtailed."
+        + f" The first {criteria.settling_s:g} s of an episode are not judged."
+        * bool(criteria.settling_s)
     )
 
 
@@ -153,16 +139,41 @@ def _kind(failed: Trial | None) -> str:
     return failed.limit.kind if failed and failed.limit else f"the {tables.SEARCH_LIMIT}"
 
 
+def _without_pv(study: Study) -> Iterator[str]:
+    """What is beyond a limit without PV, and what is so near one that any PV may pass it."""
+    if broken := tables.base_violations(study):
+        worst = {row["limit"]: row for row in reversed(broken)}
+        listed = "; ".join(
+            f"{row['where']} at {reading_text(kind, row['worst'])}" for kind, row in worst.items()
+        )
+        yield (
+            f"Without any PV, {counted(len(broken), 'limit is', 'limits are')} already broken. The worst: "
+            f"{listed}. These count only where PV deepens them by more than {WORSE_PU:g} pu, or by "
+            f"{WORSE_LOADING:.0%} of a rating. base_violations.csv lists them."
+        )
+    ends = (search.failed and search.failed.limit for each in study.finished for search in each.searches)
+    if cramped := sorted({limit.where for limit in ends if limit and limit.cramped}):
+        yield (
+            f"Searches end at places that have next to no room even without PV: {some(cramped)}. Where that "
+            "is a voltage, changing a regulator's or the source's set-point in feeder.commands may make room "
+            "for far more PV."
+        )
+
+
 def _default_overloads(study: Study) -> str:
-    """Which default ratings are passed at the capacities that were found."""
-    passed = []
-    for capacity in study.finished:
-        if (held := capacity.median.held) and (loading := held.default_overloads):
-            worst = max(loading, key=loading.__getitem__)
-            passed.append(
-                f"{capacity.controller} passes {len(loading):,}, up to {loading[worst]:.0%} on {worst}"
-            )
-    return f"At its capacity, {'; '.join(passed)}." if passed else "No capacity that was found passes one."
+    """Which default ratings are passed without PV, and at the capacities that were found."""
+    gauges = Gauges(study.growth.world, study.equipment)
+    peaks = np.concatenate([base.peaks for base in study.baselines]).max(axis=0)
+    cases = {"without PV": gauges.default_overloads(peaks)}
+    for each in study.finished:
+        if held := each.median.held:
+            cases[f"at the capacity of {each.controller}"] = held.default_overloads
+    passed = [
+        f"{len(over):,} {case}, up to {max(over.values()):.0%} on {max(over, key=over.__getitem__)}"
+        for case, over in cases.items()
+        if over
+    ]
+    return f"Of these, the feeder passes {'; '.join(passed)}." if passed else "No capacity passes one."
 
 
 def _growth(study: Study) -> str:

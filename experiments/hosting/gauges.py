@@ -51,6 +51,11 @@ class Gauges:
         high, low, loading = np.split(peaks, [self._nodes, 2 * self._nodes], axis=-1)
         return Extremes(high, -low, loading)
 
+    def default_overloads(self, peaks: Floats) -> dict[str, float]:
+        """From (gauges,) highest readings, the loading of each branch that passes a default rating."""
+        names, loading = self.equipment.ratings.elements, self.extremes(peaks).loading
+        return {names[k]: float(loading[k]) for k in np.flatnonzero(~self.equipment.enforced & (loading > 1))}
+
     def describe(self, gauge: int) -> tuple[str, str, str]:
         """A gauge's kind of limit, its node or branch, and its bus."""
         network = self.world.network

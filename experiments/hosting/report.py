@@ -20,14 +20,16 @@ _MOST_BASE_ROWS = 15
 def write_scenario(study: Study) -> str:
     """Write a scenario file in which control matters, unless that would lose edits. Says what it holds."""
     path = study.folder.path / SCENARIO
-    if path.exists() and not is_unedited(path.read_bytes()):
+    if path.exists() and not is_unedited(path.read_bytes(), "hosting"):
         return f"{SCENARIO} has been edited, and is kept as it is."
     penetration, uncontrolled = study.where_control_matters()
     description = findings.scenario_description(study, penetration, uncontrolled)
     scenario = study.growth.scenario(penetration)
     scenario = scenario.updated(name=f"{scenario.name}-at-{100 * penetration:g}", description=description)
     network, ports = study.growth.world.network, study.growth.world.inverters.ports
-    study.folder.write(SCENARIO, commented_toml(scenario, network.buses.names[ports.bus[0]]))
+    study.folder.write(
+        SCENARIO, commented_toml(scenario, network.buses.names[ports.bus[0]], writer="hosting")
+    )
     return f"{SCENARIO} is {description}"
 
 

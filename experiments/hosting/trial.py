@@ -16,6 +16,8 @@ from feedergym.experiments.hosting.without_pv import Baseline
 
 CURTAILMENT, TRIP, NO_POWER_FLOW = "curtailment", "trip", "no power flow"
 _SETTLING_S, _SETTLING_SHARE = 60.0, 0.2
+_CRAMPED = 0.5
+"""Room of less than this share of a gauge's margin is next to none."""
 
 
 class Criteria(NamedTuple):
@@ -39,12 +41,17 @@ def settling_s(scenario: Scenario) -> float:
 
 
 class Limit(BaseModel, frozen=True):
-    """What gives way: its kind, the node, branch or inverter, that one's bus, and a sentence about it."""
+    """What gives way: its kind, the node, branch or inverter, that one's bus, and a sentence about it.
+
+    Attributes:
+        cramped: Whether it is only just within its limit without PV.
+    """
 
     kind: str
     where: str = ""
     bus: str = ""
     detail: str
+    cramped: bool = False
 
 
 class Trial(BaseModel, frozen=True):
@@ -108,8 +115,7 @@ def run_trial(
             "would hold. Lengthen the episodes, or check [sun]."
         )
 
-    extremes = gauges.extremes(counts.peaks.max(axis=0))
-    names, loading = gauges.equipment.ratings.elements, extremes.loading
+    extremes = gauges.extremes(peaks := counts.peaks.max(axis=0))
     trial = Trial(
         pv_kw=pv_kw,
         limit=limit,
@@ -117,9 +123,9 @@ def run_trial(
         curtailed_fraction=max(curtailed, 0.0),
         v_min_pu=extremes.low_pu[world.monitored].min(),
         v_max_pu=extremes.high_pu[world.monitored].max(),
-        max_loading=loading[enforced].max() if enforced.any() else None,
+        max_loading=extremes.loading[enforced].max() if enforced.any() else None,
         reactive_kvar=counts.reactive_kvar,
-        default_overloads={names[k]: loading[k] for k in np.flatnonzero(~enforced & (loading > 1))},
+        default_overloads=gauges.default_overloads(peaks),
     )
     return trial, extremes
 
@@ -135,7 +141,8 @@ def _broken_limit(gauges: Gauges, base: Baseline, counts: Counts, share: float) 
         f"{reading_text(kind, base.peaks[episode, gauge])} without PV, and limits are broken for "
         f"{share:.1%} of {counts.names[episode]}"
     )
-    return Limit(kind=kind, where=where, bus=bus, detail=detail)
+    cramped = 0 <= gauges.limits[gauge] - base.peaks[episode, gauge] < _CRAMPED * gauges.margins[gauge]
+    return Limit(kind=kind, where=where, bus=bus, detail=detail, cramped=bool(cramped))
 
 
 def _at_inverter(gauges: Gauges, kind: str, system: int | np.integer, said: str) -> Limit:

@@ -15,17 +15,20 @@ from feedergym.envs.scenarios.profiles.settings import SeriesSettings
 from feedergym.envs.scenarios.sections.storage import Storage
 from feedergym.envs.scenarios.sections.switching import SwitchingSettings
 
-_STAMP = "# Written by `feedergym inspect`, which replaces it only while it has this checksum: "
+_STAMP = "# Written by `feedergym {}`, which replaces it only while it has this checksum: "
 _WIDTH = 108
 _SERIES_KEYS = set(SeriesSettings.model_fields) - {"source"}
 _OPTIONAL = {"storage": Storage, "switching": SwitchingSettings}
 
 
-def commented_toml(scenario: Scenario, bus: str = "bus1", line: str = "Line.line1") -> str:
+def commented_toml(
+    scenario: Scenario, bus: str = "bus1", line: str = "Line.line1", writer: str = "inspect"
+) -> str:
     """A file that states every setting, says what it means, and shows how to write those that are unset.
 
     Args:
         bus, line: A bus and a line of the feeder, for the examples.
+        writer: The command that may replace the file while it is unedited.
     """
     examples = {
         "environment_version": "environment_version = 1",
@@ -60,13 +63,13 @@ def commented_toml(scenario: Scenario, bus: str = "bus1", line: str = "Line.line
                 f"# [{name}]",
             ]
     body = "\n".join(lines) + "\n"
-    return f"{_STAMP}{_digest(body)}\n{body}"
+    return f"{_STAMP.format(writer)}{_digest(body)}\n{body}"
 
 
-def is_unedited(content: bytes) -> bool:
+def is_unedited(content: bytes, writer: str = "inspect") -> bool:
     """Whether a file is as `commented_toml` wrote it, line endings aside."""
     first, _, body = content.decode(errors="replace").replace("\r\n", "\n").partition("\n")
-    return first == _STAMP + _digest(body)
+    return first == _STAMP.format(writer) + _digest(body)
 
 
 def _keys(section: BaseModel, values: dict[str, Any], prefix: str, examples: dict[str, str]) -> Iterator[str]:

@@ -1,4 +1,4 @@
-"""The highest and lowest voltage of IEEE 8500 under Q control, as ten plants grow and as rooftop PV spreads."""
+"""The extreme voltages of IEEE 8500 under Q control, as ten plants grow and as rooftop PV spreads."""
 
 import math
 from collections.abc import Sequence
