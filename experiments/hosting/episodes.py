@@ -80,7 +80,7 @@ def run_episodes(
         ControllerError: If the controller fails.
     """
     world, counts = gauges.world, Counts(gauges, len(base.seeds))
-    violating = (base.peaks > gauges.limits).any(axis=1)
+    violating = (base.peaks - gauges.limits).max(axis=1) > 0
     together = 1 if entrant.name in ORACLES else len(base.seeds)
     for first in range(0, len(base.seeds), together):
         rows = slice(first, first + together)

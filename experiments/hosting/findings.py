@@ -23,7 +23,8 @@ def percent(share: float) -> str:
 
 def summary(study: Study) -> list[tuple[str, ...]]:
     """The cells under `HEADINGS`. A figure at the upper end of the search is only a lower bound."""
-    rows, lines = tables.capacities(study), []
+    rows = tables.capacities(study)
+    lines: list[tuple[str, ...]] = []
     open_ended = {row["controller"] for row in rows if row["limited_by"] == tables.SEARCH_LIMIT}
     for row in rows:
         name = row["controller"]
@@ -123,7 +124,7 @@ def scenario_description(study: Study, penetration: float, uncontrolled: Trial) 
     """What the scenario file that a study writes is good for."""
     text = f"{study.growth.world.scenario.name} at {percent(penetration)} penetration. "
     if uncontrolled.limit is None:
-        return text + "Nothing needs control here: no penetration was found at which something does."
+        return text + "It needs no control, and no rung above it has both a power flow and a broken limit."
     held = [
         each.controller
         for each in study.finished
@@ -180,7 +181,7 @@ def _growth(study: Study) -> str:
     growth = study.growth
     if growth.mode == "scale":
         return "All of the scenario's PV systems grow in proportion, with their inverters."
-    spread = f"{growth.drawn:,} of its {counted(growth.customers, 'customer')}, in proportion to their load."
+    spread = f"{growth.drawn:,} of its {counted(growth.customers, 'customer')}, in proportion to load."
     if not growth.fixed_kw:
         return f"PV goes to {spread}"
     return (

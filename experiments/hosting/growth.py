@@ -81,7 +81,8 @@ class Growth:
 
     def _resizing_commands(self, size: float) -> list[str]:
         """OpenDSS commands that resize the model's own systems, with the limits that it states for them."""
-        scenario, inverters, commands = self.world.scenario, self.world.inverters, []
+        scenario, inverters = self.world.scenario, self.world.inverters
+        commands: list[str] = []
         if generators := scenario.solar.generators:
             script = feeder_script(scenario.feeder)
             converted = with_generators_as_pv(script, generators, scenario.solar.oversize)

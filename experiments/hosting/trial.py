@@ -107,7 +107,9 @@ def run_trial(
         limit = _at_inverter(gauges, TRIP, system, f"trips in {counts.names[episode]}")
     elif curtailed > criteria.curtailment + 1e-6:  # Actions have single precision.
         lost = counts.curtailed_kw.sum(axis=0)
-        said = f"bears most ({lost.max() / lost.sum():.0%}) of the {curtailed:.1%} that is curtailed"
+        said = (
+            f"bears {lost.max() / lost.sum():.0%} of the curtailment, which is {curtailed:.1%} of all energy"
+        )
         limit = _at_inverter(gauges, CURTAILMENT, lost.argmax(), said)
     elif not available:
         raise InputError(

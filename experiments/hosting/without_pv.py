@@ -36,8 +36,9 @@ class WithoutPV:
         load_scale, _ = simulation.conditions.sample(np.full(len(idle), time_s), self._episodes)
         solution = simulation.engine.solve(load_scale, idle, idle, self._episodes)
         if (failed := self._episodes & ~solution.converged).any():
+            seed = self._seeds[int(failed.argmax())]
             raise PowerFlowError(
-                f"{scenario.name}, seed {self._seeds[failed.argmax()]}: the power flow does not converge at "
+                f"{scenario.name}, seed {seed}: the power flow does not converge at "
                 f"t = {time_s:g} s even without PV. Lower demand.scale in a scenario file."
             )
         self._step += 1
