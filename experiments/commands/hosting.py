@@ -54,7 +54,7 @@ def hosting(
     ] = 10.0,
     precision: Annotated[
         float | None,
-        typer.Option(help="How closely a capacity is found, as a share of it: 0.02, or 0.05 for whole days."),
+        typer.Option(help="How closely a capacity is found, as a share of it: 0.02, or 0.1 for whole days."),
     ] = None,
     steps: options.StepsOption = None,
     split: options.SplitOption = Split.test,
@@ -84,7 +84,7 @@ def hosting(
     if environment_version is None and chosen.feeder.path is not None and ".toml" not in scenario.lower():
         chosen = chosen.updated(environment_version=1)  # A bare model, with inverters as they are sold.
     out = out or Path("runs", f"{atomic_files.file_name(chosen.name)}-hosting")
-    usual_draws, usual_precision = (3, 0.05) if chosen.steps > _LONG_STEPS else (5, 0.02)
+    usual_draws, usual_precision = (3, 0.1) if chosen.steps > _LONG_STEPS else (5, 0.02)
     extent = Extent(
         draws or usual_draws, max_penetration, usual_precision if precision is None else precision
     )

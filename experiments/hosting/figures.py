@@ -56,6 +56,7 @@ def curve(study: Study) -> Figure:
         panels[key].set_yscale("symlog", linthresh=5, linscale=1.5)
         panels[key].set_yticks(ticks := [0, 2, 5, 10, 20, 50, 100], map(str, ticks))
         panels[key].set_ylim(-0.25, 120)
+        panels[key].minorticks_off()
     if not study.equipment.enforced.any():
         panels["loading"].set_ylim(0, 110)
         panels["loading"].text(

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from feedergym.envs.arrays import Floats
@@ -25,7 +26,7 @@ from feedergym.experiments.paper.maps import draw_lines
 from feedergym.experiments.paper.step_test import STEADY_SHARE, step_test
 from feedergym.experiments.reporting.plots import HIGH, LOW
 
-_MOVED_KM, _WORSE_PU = 1.0, 0.005
+_MOVED_KM, _SAME_PLACE_KM, _WORSE_PU = 1.0, 0.3, 0.005
 _MOST_PLANTS = 100
 """More would hide the map."""
 _LIMITED_POWER_FACTOR = 0.95
@@ -166,18 +167,11 @@ def _figure(world: World, table: Columns, outside: Any) -> Figure:
     draw_lines(place, world)
     if len(world.inverters) > _MOST_PLANTS:
         next(marks for marks in place.collections if marks.get_label() == "PV plant").remove()
-    for side, name, colour, offset in ("max", "highest", HIGH, (-42, 6)), ("min", "lowest", LOW, (-12, -15)):
+    for side, name, colour in ("max", "highest", HIGH), ("min", "lowest", LOW):
         curve.plot(percent, table[f"v_{side}_pu"], "o-", ms=3.5, color=colour, label=f"{name} voltage")
         xy = _places(table, side)
         place.plot(*xy.T, "o", ms=6, color=colour, label=f"{name} voltage", zorder=4)
-        moves = np.flatnonzero(np.linalg.norm(np.diff(xy, axis=0), axis=1) > 0.3) + 1
-        for stay in np.split(np.arange(len(xy)), moves):
-            first, last = stay[0], stay[-1]
-            text = f"{percent[first]:.0f}" + (f"–{percent[last]:.0f}%" if last > first else "%")
-            place.annotate(text, xy[first], offset, textcoords="offset points", color=colour, weight="bold")
-            if first:
-                arrow = {"arrowstyle": "->", "color": colour, "shrinkA": 4, "shrinkB": 4}
-                place.annotate("", xy[first], xy[first - 1], arrowprops=arrow)
+        _label_places(place, xy, percent, colour)
     curve.set(
         xlabel="penetration (% of peak load)", ylabel="voltage (pu)", title="(a) Extremes under Q control"
     )
@@ -187,3 +181,25 @@ def _figure(world: World, table: Columns, outside: Any) -> Figure:
             loc="upper center", bbox_to_anchor=(0.5, -0.13), ncols=4, columnspacing=1, handletextpad=0.3
         )
     return figure
+
+
+def _label_places(axes: Axes, xy: Floats, percent: Floats, colour: str) -> None:
+    """An arrow for each move, and beside each place, facing outwards, the penetrations spent there."""
+    moves = np.flatnonzero(np.linalg.norm(np.diff(xy, axis=0), axis=1) > _SAME_PLACE_KM) + 1
+    texts: dict[int, list[str]] = {}
+    for stay in np.split(np.arange(len(xy)), moves):
+        first, last = stay[0], stay[-1]
+        place = next((k for k in texts if np.linalg.norm(xy[k] - xy[first]) <= _SAME_PLACE_KM), first)
+        texts.setdefault(place, []).append(
+            f"{percent[first]:.0f}" + f"–{percent[last]:.0f}" * int(last > first)
+        )
+        if first:
+            arrow = {"arrowstyle": "->", "color": colour, "shrinkA": 4, "shrinkB": 4}
+            axes.annotate("", tuple(xy[first]), tuple(xy[first - 1]), arrowprops=arrow)
+    for place, spans in texts.items():
+        east, north = xy[place] > xy[list(texts)].mean(axis=0)
+        axes.annotate(
+            ", ".join(spans) + "%", tuple(xy[place]), (4 if east else -4, 4 if north else -4),
+            textcoords="offset points", ha="left" if east else "right", va="bottom" if north else "top",
+            color=colour, weight="bold",
+        )  # fmt: skip

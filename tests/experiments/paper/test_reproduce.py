@@ -62,7 +62,9 @@ def test_verdicts_turn_on_a_feeder_that_needs_no_control():
         "suburb", steps=40, sun={"source": "constant", "level": 0.05}, demand={"source": "constant"}
     )
     assert verdicts(ieee8500.run(easy))[:3] == [False, False, True]
-    assert verdicts(penetration.run(easy, levels=2))[:2] == [False, False]
+    findings = penetration.run(easy, levels=1)
+    assert verdicts(findings)[::3] == verdicts(findings)[1::3] == [False] * 3
+    assert findings.tables["spreading"]["penetration"] == pytest.approx([0, 0.1, 0.2, 0.5, 1], abs=0.05)
 
 
 def test_a_small_metro_runs_and_is_not_taken_for_the_papers(tmp_path):
