@@ -70,6 +70,12 @@ class Counts:
             self.tripped[rows] |= devices[Protection.kind].service[:, self._pv] < 1
 
 
+def runs_alone(entrant: Entrant) -> bool:
+    """Whether it needs a single environment, as an oracle and a user's central controller do."""
+    central = entrant.code is not None and hasattr(entrant.code.target(), "use_control_room")
+    return central or entrant.name in ORACLES
+
+
 def run_episodes(
     gauges: Gauges, entrant: Entrant, base: Baseline, unjudged: int, on_step: Callable[[], object]
 ) -> Counts:
@@ -81,7 +87,7 @@ def run_episodes(
     """
     world, counts = gauges.world, Counts(gauges, len(base.seeds))
     violating = (base.peaks - gauges.limits).max(axis=1) > 0
-    together = 1 if entrant.name in ORACLES else len(base.seeds)
+    together = 1 if runs_alone(entrant) else len(base.seeds)
     for first in range(0, len(base.seeds), together):
         rows = slice(first, first + together)
         seeds, everyone = base.seeds[rows], np.ones(together, bool)
@@ -109,7 +115,7 @@ def _started(
     world: World, entrant: Entrant, seeds: Sequence[int], engine: EngineName, stack: ExitStack
 ) -> tuple[Simulation, Callable[[], Floats]]:
     """The episodes after their reset, and a function that gives the controller's next actions."""
-    alone = entrant.name in ORACLES
+    alone = runs_alone(entrant)
     env: Any = (
         VoltageControlEnv(world, engine=engine)
         if alone
@@ -130,12 +136,12 @@ def _started(
             stack.callback(close)
         return policy
 
-    policy = PerEpisode(made, env) if entrant.code else following(_guarded(made), env)
-    shape = (len(seeds), len(world.inverters), 2)
+    policy = PerEpisode(made, env) if entrant.code and not alone else following(_guarded(made), env)
 
     def actions() -> Floats:
         rows = simulation.observer.rows.copy()
-        return checked_actions(policy(rows[0])[None] if alone else policy(rows), shape, world.inverters.names)
+        chosen = checked_actions(policy(rows[0] if alone else rows), env.action_space.shape, env.agent_names)
+        return chosen[None] if alone else chosen
 
     return simulation, partial(_guarded, actions)
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 from feedergym.envs.errors import ProfileWarning
 from feedergym.envs.scenarios.world import build_world
 from feedergym.envs.simulation import EngineName, EngineWarning
-from feedergym.experiments.episodes.find_controller import ORACLES, Entrant, find_controller
-from feedergym.experiments.hosting.episodes import ControllerError
+from feedergym.experiments.episodes.find_controller import Entrant, find_controller
+from feedergym.experiments.hosting.episodes import ControllerError, runs_alone
 from feedergym.experiments.hosting.folder import Folder
 from feedergym.experiments.hosting.gauges import Gauges, equipment_of
 from feedergym.experiments.hosting.growth import Growth
@@ -152,7 +152,7 @@ class Study:
 
     def _search(self, entrant: Entrant, draw: int, done: int, progress: Callable[[float], object]) -> Search:
         trials: dict[float, Trial] = {}
-        in_turn = self.episodes if entrant.name in ORACLES else 1
+        in_turn = self.episodes if runs_alone(entrant) else 1
         steps, usual = count(1), _USUAL_TRIALS * in_turn * self.growth.world.scenario.steps
 
         def on_step() -> None:

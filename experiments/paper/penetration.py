@@ -197,9 +197,9 @@ def _label_places(axes: Axes, xy: Floats, percent: Floats, colour: str) -> None:
             arrow = {"arrowstyle": "->", "color": colour, "shrinkA": 4, "shrinkB": 4}
             axes.annotate("", tuple(xy[first]), tuple(xy[first - 1]), arrowprops=arrow)
     for place, spans in texts.items():
-        east, north = xy[place] > xy[list(texts)].mean(axis=0)
+        east, south = (xy[place] - xy[list(texts)].mean(axis=0)) * [1, -1] > 0
         axes.annotate(
-            ", ".join(spans) + "%", tuple(xy[place]), (4 if east else -4, 4 if north else -4),
-            textcoords="offset points", ha="left" if east else "right", va="bottom" if north else "top",
+            ", ".join(spans) + "%", tuple(xy[place]), (4 if east else -4, -4 if south else 4),
+            textcoords="offset points", ha="left" if east else "right", va="top" if south else "bottom",
             color=colour, weight="bold",
         )  # fmt: skip

@@ -24,6 +24,14 @@ sun.source = "constant"
 demand.source = "constant"
 solar.sites = [{{ bus = "a", peak_kw = 100 }}, {{ bus = "b", peak_kw = 300 }}]
 """
+CENTRAL = """
+class Central:
+    def use_control_room(self, room):
+        self.action = [0, 0]
+
+    def __call__(self, rows):
+        return [self.action] * len(rows)
+"""
 SAGGING = [
     "New Line.long bus1=source bus2=z r1=30 x1=30 r0=40 x0=60 length=1 units=km normamps=10",
     "New Load.z bus1=z kv=12.47 kw=500 pf=1 vminpu=0.7",
@@ -162,9 +170,10 @@ def test_curtailing_buys_capacity_only_as_far_as_it_is_allowed(hosting, project)
 
 
 def test_every_kind_of_controller_runs_and_one_that_fails_costs_only_its_row(hosting, project):
-    names = "mine.py:raises,mine.py:nan,mine.py:Counter,ppo,oracle,none"
-    rows, _ = hosting(f"--controllers {names} --precision 0.9 --max-penetration 4", status=1)
-    assert [row["limited_by"] == "error" for row in rows.values()] == [True] * 2 + [False] * 4
+    (project / "room.py").write_text(CENTRAL)
+    names = "mine.py:raises,mine.py:nan,mine.py:Counter,room.py:Central,feedback,ppo,oracle,none"
+    rows, _ = hosting(f"--controllers {names} --episodes 2 --precision 0.9 --max-penetration 4", status=1)
+    assert [row["limited_by"] == "error" for row in rows.values()] == [True] * 2 + [False] * 6
     assert float(rows["oracle"]["pv_kw"]) > float(rows["none"]["pv_kw"])
     assert float(rows["mine.py:Counter"]["curtailed_fraction"]) == pytest.approx(0.035)
     page = (project / "out/report.html").read_text(encoding="utf-8")
