@@ -1,6 +1,7 @@
 """Any scenario as a BenchMARL task, and experiments on it that log to local files only."""
 
 import dataclasses
+import math
 import os
 from collections.abc import Callable
 from functools import partial
@@ -30,7 +31,7 @@ except ImportError as error:
 ALGORITHMS = tuple(
     name for name, config in algorithm_config_registry.items() if config.supports_continuous_actions()
 )
-_FRAMES_PER_BATCH, _ENVIRONMENTS = 2048, 64
+_FRAMES_PER_BATCH, _ENVIRONMENTS, _EVALUATIONS = 2048, 64, 5
 _DEFAULTS: dict[str, Any] = {
     "loggers": ["csv", "tensorboard"],
     "render": False,
@@ -165,7 +166,7 @@ def make_experiment(
     """An experiment to ``run()``, with networks of two layers of 64. Its first callback is a `Validation`.
 
     Args:
-        frames: Steps of one environment to learn from, rounded up to whole batches.
+        frames: Steps of one environment to learn from, rounded up so that an evaluation ends the run.
         out: The experiment makes a folder of its own in this one.
         settings: Fields of BenchMARL's ``ExperimentConfig``, or of the algorithm's.
     """
@@ -186,11 +187,11 @@ def make_experiment(
         raise InputError(
             "The frames must be 1 or more, and collected_frames_per_batch a multiple of n_envs_per_worker."
         )
-    batches = -(-frames // batch)
-    if "max_n_frames" not in settings:
-        config.max_n_frames = batches * batch
+    interval = batch
     if "evaluation_interval" not in settings:
-        config.evaluation_interval = batch * -(-batches // 5)
+        config.evaluation_interval = interval = batch * math.ceil(frames / batch / _EVALUATIONS)
+    if "max_n_frames" not in settings:
+        config.max_n_frames = interval * math.ceil(frames / interval)
     try:
         config.validate(learner.on_policy())
     except ValueError as error:

@@ -1,7 +1,8 @@
 """``feedergym dataset``"""
 
 from collections.abc import Iterator
-from typing import Annotated
+from pathlib import Path
+from typing import Annotated, Any
 
 import typer
 
@@ -31,17 +32,26 @@ def dataset(
     import gymnasium as gym
 
     from feedergym.baselines.minari_dataset import record_dataset
+    from feedergym.envs.scenarios.files import BUILT_IN
     from feedergym.experiments.episodes.find_controller import find_controller
     from feedergym.experiments.terminal import progress_bar, say
 
     chosen = options.chosen_scenario(scenario, split, steps, None, environment_version)
     entrant = find_controller(controller)
     # Minari stores these arguments as JSON, and makes the environment again from them.
-    arguments = {"scenario": scenario, "split": chosen.split, "steps": chosen.steps, "engine": engine.value}
+    if scenario.partition("+")[0] not in BUILT_IN:
+        scenario = str(Path(scenario).expanduser().absolute())
+    arguments: dict[str, Any] = {
+        "scenario": scenario,
+        "split": chosen.split,
+        "steps": chosen.steps,
+        "engine": engine.value,
+    }
     with (
-        gym.make(f"feedergym/VoltageControl-v{chosen.environment_version}", **arguments) as env,  # type: ignore[arg-type]
+        gym.make(f"feedergym/VoltageControl-v{chosen.environment_version}", **arguments) as env,
         progress_bar("Episodes", episodes) as show,
     ):
+        options.introduce(env.get_wrapper_attr("world"), None)
 
         def seeds() -> Iterator[int]:
             for done in range(episodes):

@@ -38,6 +38,7 @@ def marl(
 
     warnings.filterwarnings("ignore", "No episode terminated this iteration")  # Episodes outlast a batch.
     experiment = make_experiment(FeederTask(chosen, rewards=rewards), algo, frames, seed, out, settings)
+    options.introduce(experiment.test_env.envs.world, None)
     experiment.run()
     rows = [
         [f"{s['frames']:,}", f"{s['team_return']:,.1f}", f"{s['within_limits']:.1%}", f"{s['curtailed']:.1%}"]

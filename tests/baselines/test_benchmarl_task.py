@@ -81,6 +81,13 @@ def test_validation_scores_are_the_benchmarks_metrics_and_a_checkpoint_restores_
     assert restored.callbacks[0].history[-1] == pytest.approx(expected, rel=1e-4, abs=1e-6)
 
 
+def test_an_evaluation_ends_the_run(tasks, tmp_path):
+    task = tasks.FeederTask("suburb", steps=6)
+    experiment = tasks.make_experiment(task, frames=7 * 32, out=tmp_path, settings=SMALL | {"loggers": []})
+    experiment.close()
+    assert (experiment.config.max_n_frames, experiment.config.evaluation_interval) == (8 * 32, 2 * 32)
+
+
 def test_neighbouring_seeds_share_no_episode(tasks):
     task, seeds = tasks.FeederTask("suburb", steps=6), set()
     for seed in 0, 1:
