@@ -44,7 +44,7 @@ class Storage(Settings):
     discharge_efficiency: float = Field(default=0.95, gt=0, le=1)
     reserve: float = Field(default=0.1, ge=0, lt=1)
     """The share of the capacity that is never used."""
-    initial_charge: float = Field(default=0.5, ge=0, le=1)
+    initial_charge: float = Field(default=0.9, ge=0, le=1)
     """The share of the capacity that is stored when an episode starts."""
 
     @model_validator(mode="after")

@@ -4,7 +4,6 @@ from opendssdirect import dss as opendss
 from scipy.optimize import minimize
 
 from feedergym.baselines.oracle import Oracle, optimum
-from feedergym.envs.scenarios import load_scenario
 from feedergym.envs.simulation import EngineWarning
 from feedergym.envs.single import VoltageControlEnv
 
@@ -240,15 +239,12 @@ def test_a_plan_empties_the_battery_before_a_surplus(make, plans, room_kwh):
     assert curtailed_kwh == pytest.approx(surplus_kwh - room_kwh / 0.95, abs=40)
 
 
-def test_on_a_suburban_day_with_more_pv_than_fits_planning_the_batteries_curtails_less():
-    sites = load_scenario("suburb-day").solar.sites
-    solar = {"sites": [site.model_dump() | {"peak_kw": 1.3 * site.peak_kw} for site in sites]}
-    coarse = {"step_s": 1800.0, "steps": 48}
-    env = VoltageControlEnv("suburb-day+storage", engine="batched", split="test", solar=solar, **coarse)
-    planned, unplanned = (totals(env, Oracle(env, plans=plans)) for plans in (True, False))
+def test_on_a_bright_suburban_day_planning_the_batteries_curtails_less():
+    env = VoltageControlEnv("suburb-day+storage", engine="batched", split="test", step_s=900.0, steps=96)
+    planned, unplanned = (totals(env, Oracle(env, plans=plans), 2) for plans in (True, False))
     assert planned["cost"] == 0
-    assert unplanned["curtailed_kw"] / 2 > 500
-    assert planned["curtailed_kw"] < 0.7 * unplanned["curtailed_kw"]
+    assert unplanned["curtailed_kw"] / 4 > 100
+    assert planned["curtailed_kw"] < 0.5 * unplanned["curtailed_kw"]
 
 
 def test_it_repeats_itself_and_leaves_the_environment_alone(make):
