@@ -86,14 +86,14 @@ class Adaptive(Doubting):
         low = np.where(view.reactive_power > 0, np.minimum(low, -high), low)
 
         pull_high, pull_low = np.sqrt(view.max_shared_x + 1e-6), np.sqrt(view.min_shared_x + 1e-6)
-        far_dv_dq = _floored(view.max_dv_dq, view.own_dv_dq, view.peak_dv_dq / 2)
+        far_dv_dq = floored(view.max_dv_dq, view.own_dv_dq, view.peak_dv_dq / 2)
         far = _Peak(
             excess=high,
             balance=(high - low) / 2 + self.preference_pu * np.log(pull_high / pull_low),
             pull_q=pull_high,
             pull_p=np.sqrt(view.max_shared_r),
             dv_dq=far_dv_dq,
-            dv_dp=_floored(view.max_dv_dp, view.own_dv_dp, view.peak_dv_dp / 2),
+            dv_dp=floored(view.max_dv_dp, view.own_dv_dp, view.peak_dv_dp / 2),
             delay=1 + np.maximum(view.max_age, view.min_age * (low > -self.zone_pu)),
         )
         near = _Peak(
@@ -101,8 +101,8 @@ class Adaptive(Doubting):
             balance=(own_high - low) / 2 - self.preference_pu * np.log(pull_low),
             pull_q=1.0,
             pull_p=1.0,
-            dv_dq=_floored(view.fleet_dv_dq, far_dv_dq),
-            dv_dp=_floored(view.fleet_dv_dp, view.own_dv_dp),
+            dv_dq=floored(view.fleet_dv_dq, far_dv_dq),
+            dv_dp=floored(view.fleet_dv_dp, view.own_dv_dp),
             delay=self.local_delay_steps,
         )
 
@@ -115,7 +115,7 @@ class Adaptive(Doubting):
 
         absorb = np.maximum(self._absorption(far), self._absorption(near))
         inject = pull_low * np.maximum(np.minimum(-far.balance, low + self.zone_pu), 0)
-        inject /= _floored(view.min_dv_dq, view.own_dv_dq, view.peak_dv_dq / 2) * (
+        inject /= floored(view.min_dv_dq, view.own_dv_dq, view.peak_dv_dq / 2) * (
             1 + np.maximum(view.max_age, view.min_age)
         )
         room = np.maximum(-np.where(view.reactive_power < 0, high, low) - self.zone_pu, 0)
@@ -139,6 +139,6 @@ class Adaptive(Doubting):
         return -speed * excess / (peak.dv_dp + displaced * peak.dv_dq)
 
 
-def _floored(*sensitivities: Floats) -> Floats:
+def floored(*sensitivities: Floats) -> Floats:
     """The largest of some sensitivities. Other phases can cancel one's own in a sum over the fleet."""
     return np.maximum(np.maximum.reduce(sensitivities), _LEAST_SENSITIVITY_PU)

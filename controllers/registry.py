@@ -11,6 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from feedergym.controllers.adaptive import Adaptive
+from feedergym.controllers.adaptive_v1.law import AdaptiveV1
 from feedergym.controllers.central import find_control_room, in_order, require_control_room
 from feedergym.controllers.doubt import Doubting
 from feedergym.controllers.feedback import Feedback
@@ -40,6 +41,7 @@ LAWS: dict[str, tuple[type[Any], str]] = {
     "q": (QControl, "the paper's distributed Q control"),
     "coordinated": (Coordinated, "the paper's Q control and Q-bar-coordinated P control: the reference"),
     "adaptive": (Adaptive, "our own distributed law, with gains from sensitivities and delays"),
+    "adaptive-v1": (AdaptiveV1, "our distributed law for version 1, which drives every kind of agent"),
     "as-printed": (AsPrinted, "the paper's two laws to the letter"),
     "volt-var": (VoltVar, "IEEE 1547-2018's default volt-var curve, on each inverter's own voltage"),
     "volt-var-watt": (VoltVarWatt, "IEEE 1547-2018's default volt-var and volt-watt curves"),
@@ -50,7 +52,8 @@ LAWS: dict[str, tuple[type[Any], str]] = {
 """Each law, a dataclass of settings from a `View` to utilisation and curtailment, and its description.
 
 A law that remembers has ``initial_memory(view)``, and is called with the view and its memory. One that is
-``central`` gets the `ControlRoom` too, as the last argument of both.
+``central`` gets the `ControlRoom` too, as the last argument of both. One for ``all_kinds`` drives more than
+the PV systems.
 """
 
 
@@ -160,7 +163,13 @@ def make_controller(name: str, env: Any, **settings: Any) -> Controller:
             isinstance(value, int | float) and 0 <= value < math.inf
         ):
             raise InputError(f"Controller {name!r}: {key} is {value!r}, and must be a number of 0 or more.")
-    return Controller(law(**settings), setting_of(env)).following(env)
+    setting = setting_of(env)
+    if hasattr(law, "all_kinds") and all(feature.name != "is_pv" for feature in setting.features):
+        raise InputError(
+            f"Controller {name!r} needs feedergym/VoltageControl-v1. Use that id, a -day scenario, or "
+            "--environment-version 1."
+        )
+    return Controller(law(**settings), setting).following(env)
 
 
 def setting_of(env: Any) -> Setting:

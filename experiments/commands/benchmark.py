@@ -60,19 +60,18 @@ def benchmark(
     from feedergym.experiments.terminal import progress_bar
 
     scenarios = list(dict.fromkeys(scenarios or ["suburb"]))
-    names = [
-        n for name in _listed(controllers) for n in (built_in_controllers() if name == "all" else [name])
-    ]
+    typed = [name + suffix for name in scenarios for suffix in ("", *(f"+{v}" for v in _listed(variants)))]
+    chosen = {
+        name: options.chosen_scenario(name, split, steps, penetration, environment_version) for name in typed
+    }
+    everyone = built_in_controllers(min(scenario.environment_version for scenario in chosen.values()))
+    names = [n for name in _listed(controllers) for n in (everyone if name == "all" else [name])]
     if not names:
         raise InputError(
             "--controllers names no controller. Write them between commas, as in none,coordinated."
         )
     if reference is not None and reference not in (*names, *read_manifest(out)["controllers"]):
         raise InputError(f"--reference {reference} is not among the controllers.")
-    typed = [name + suffix for name in scenarios for suffix in ("", *(f"+{v}" for v in _listed(variants)))]
-    chosen = {
-        name: options.chosen_scenario(name, split, steps, penetration, environment_version) for name in typed
-    }
     titles = [scenario.name for scenario in chosen.values()]
 
     words = ["feedergym", "benchmark", *scenarios, "--controllers", controllers, "--seeds", str(seeds)]

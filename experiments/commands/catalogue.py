@@ -27,7 +27,7 @@ def list_all() -> None:
     say("--environment-version 1 runs any scenario on version 1, with ratings and real inverters.")
     show_table(("Variant", "As in suburb+loss"), [(f"+{n}", v.description) for n, v in VARIANTS.items()])
     own = {"DIR": "a policy from `feedergym train`", "module:callable": "your own; also file.py:callable"}
-    show_table(("Controller", "Description"), (built_in_controllers() | own).items())
+    show_table(("Controller", "Description"), (built_in_controllers(1) | own).items())
     titles = {name: feeder.title for name, feeder in datasets.FEEDERS.items()}
     show_table(
         ("Public data", "Data", "Description"), [(n, state(n), titles.get(n, "a profile")) for n in here]

@@ -105,10 +105,15 @@ class Entrant:
         return {} if self.code is None else {"opened_files": self.code.opened_files()}
 
 
-def built_in_controllers() -> dict[str, str]:
-    """Each name with its description."""
+def built_in_controllers(environment_version: int = 0) -> dict[str, str]:
+    """Each name with its description, of those that run on this version."""
+    laws = {
+        name: text
+        for name, (law, text) in LAWS.items()
+        if environment_version or not hasattr(law, "all_kinds")
+    }
     learned = {name: text for name, text in LEARNED.items() if name in SHIPPED}
-    return {name: text for name, (_, text) in LAWS.items()} | learned | ORACLES
+    return laws | learned | ORACLES
 
 
 def find_controller(name: str, settings: dict[str, Any] | None = None) -> Entrant:
@@ -118,7 +123,7 @@ def find_controller(name: str, settings: dict[str, Any] | None = None) -> Entran
         from feedergym.envs.scenarios import load_scenario
 
         if settings:
-            make_controller(name, load_scenario(), **settings)
+            make_controller(name, load_scenario(environment_version=1), **settings)
         return Entrant(name, settings)
     if name.endswith(".py"):
         raise InputError(f"Name the function or class too, as in {name}:my_controller.")

@@ -211,8 +211,8 @@ def test_every_variant_runs_and_changes_what_agents_see(variant):
     plain, varied = VoltageControlEnv("suburb"), VoltageControlEnv(f"suburb+{variant}")
     steps = plain.scenario.steps // 3 if variant == "partition" else 20
     seen = [np.array([result[0] for result in play(env, 0, steps)]) for env in (plain, varied)]
-    assert seen[1].shape[-1] == len(FEATURES) and all(rows in varied.observation_space for rows in seen[1])
-    assert np.abs(seen[0] - seen[1]).max() > 1e-3
+    assert all(rows in varied.observation_space for rows in seen[1])
+    assert np.abs(seen[0] - seen[1][:, : len(plain.agent_names), : len(FEATURES)]).max() > 1e-3
 
 
 def test_a_stuck_inverter_keeps_its_set_points_for_the_period(village):

@@ -65,7 +65,7 @@ RICHER = Version(
 )
 
 
-@pytest.mark.parametrize("name", [*LAWS, "ppo", "residual"])
+@pytest.mark.parametrize("name", [*(name for name in LAWS if name != "adaptive-v1"), "ppo", "residual"])
 def test_controllers_and_policies_act_as_on_version_0(village, name):
     plain, richer = (
         run_episode(VoltageControlEnv(village(), **extra), name) for extra in ({}, {"version": RICHER})
