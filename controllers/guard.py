@@ -65,12 +65,15 @@ def _curtailment(view: View, doubt: Doubt, share: Floats, refused: Mask) -> Floa
     lift = (doubt.low + MARGIN_PU) / (_firm(np.abs(view.min_dv_dp), 0) * (2 + view.min_age))
     pv_lowers = view.min_dv_dp < -SLIGHT * np.abs(view.peak_dv_dp)  # As on the other phases of a neutral.
     costly = view.min_dv_dp * view.min_shared_r > np.maximum(view.max_dv_dp, 0) * view.max_shared_r
+    # A regulator undoes the little that curtailing gains at such a node, and the lowest one pays.
+    futile = (view.max_dv_dp < SLIGHT * view.peak_dv_dp) & (view.min_dv_dp > view.max_dv_dp)
+    futile &= doubt.low > -2 * ZONE_PU
 
     share = np.minimum(share, _share_after(view, -_justified(view, doubt, _LAST_PU) / dv_dp))
     share = np.where(refused, np.maximum(share, holding), share)
     share = np.where((doubt.low > -ZONE_PU) & ~pv_lowers, np.minimum(share, holding), share)
     share = np.where(costly, np.minimum(share, _share_after(view, lift)), share)
-    share = np.where(_in_vain(doubt), np.minimum(share, _faded(view, view.curtailment)), share)
+    share = np.where(_in_vain(doubt) | futile, np.minimum(share, _faded(view, view.curtailment)), share)
     share = share * doubt.high_needs
     share = np.where(pv_lowers & doubt.low_needs, np.maximum(share, _share_after(view, -lift)), share)
     return share.clip(0, 1) * (view.available_power > 0)
