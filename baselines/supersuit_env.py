@@ -5,16 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from feedergym.baselines.extra import MISSING
+from feedergym.baselines.vec_env import RowsVecEnv
 from feedergym.envs.errors import InputError
 
-try:
-    from stable_baselines3.common.vec_env import VecEnv
-except ImportError as error:
-    raise ImportError(MISSING) from error
 
-
-class SuperSuitVecEnv(VecEnv):
+class SuperSuitVecEnv(RowsVecEnv):
     """What ``supersuit.concat_vec_envs_v1`` returns by default, as a ``VecEnv``.
 
     SuperSuit's own, ``base_class="stable_baselines3"``, cannot be seeded, and passes off a time limit as a
@@ -22,7 +17,7 @@ class SuperSuitVecEnv(VecEnv):
     """
 
     def __init__(self, copies: Any) -> None:
-        if not hasattr(copies, "vec_envs") or isinstance(copies, VecEnv):
+        if not hasattr(copies, "vec_envs") or hasattr(copies, "venv"):
             raise InputError(
                 "SuperSuitVecEnv takes supersuit.concat_vec_envs_v1(..., count), with no base_class and no "
                 "num_cpus: in several processes, SuperSuit gives some copies the same seed."
@@ -53,22 +48,6 @@ class SuperSuitVecEnv(VecEnv):
 
     def close(self) -> None:
         self.copies.close()
-
-    def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
-        return [getattr(env, attr_name) for env in self._owners(indices)]
-
-    def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
-        for env in self._owners(indices):
-            setattr(env, attr_name, value)
-
-    def env_method(self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any) -> list[Any]:
-        """Call a method once on each PettingZoo environment that holds any of these rows."""
-        owners = self._owners(indices)
-        results = {env: getattr(env, method_name)(*args, **kwargs) for env in dict.fromkeys(owners)}
-        return [results[env] for env in owners]
-
-    def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:
-        return [False] * len(self._owners(indices))
 
     def _owners(self, indices: Any) -> list[Any]:
         owners = [one.par_env.unwrapped for one in self.copies.vec_envs for _ in range(one.num_envs)]

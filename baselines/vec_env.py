@@ -1,5 +1,6 @@
 """The batched environment as a Stable-Baselines3 ``VecEnv`` with a row for each agent."""
 
+from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -21,7 +22,31 @@ except ImportError as error:
     raise ImportError(MISSING) from error
 
 
-class SharedPolicyVecEnv(VecEnv):
+class RowsVecEnv(VecEnv):
+    """A ``VecEnv`` whose rows are agents, so that many of them belong to one environment."""
+
+    def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
+        return [getattr(env, attr_name) for env in self._owners(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
+        for env in self._owners(indices):
+            setattr(env, attr_name, value)
+
+    def env_method(self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any) -> list[Any]:
+        """Call a method once on each environment that holds any of these rows."""
+        owners = self._owners(indices)
+        results = {env: getattr(env, method_name)(*args, **kwargs) for env in dict.fromkeys(owners)}
+        return [results[env] for env in owners]
+
+    def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:
+        return [False] * len(self._owners(indices))
+
+    @abstractmethod
+    def _owners(self, indices: Any) -> list[Any]:
+        """The environment of each of these rows."""
+
+
+class SharedPolicyVecEnv(RowsVecEnv):
     """Each agent of each episode is one of Stable-Baselines3's environments, so that all share one policy.
 
     Rows run through scenarios, then episodes, then agents. An episode restarts in the step in which it ends,
@@ -121,22 +146,6 @@ class SharedPolicyVecEnv(VecEnv):
     def close(self) -> None:
         for env in self.envs:
             env.close()
-
-    def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
-        return [getattr(env, attr_name) for env in self._owners(indices)]
-
-    def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
-        for env in self._owners(indices):
-            setattr(env, attr_name, value)
-
-    def env_method(self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any) -> list[Any]:
-        """Call a method once on each vector environment that holds any of these rows."""
-        owners = self._owners(indices)
-        results = {env: getattr(env, method_name)(*args, **kwargs) for env in dict.fromkeys(owners)}
-        return [results[env] for env in owners]
-
-    def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:
-        return [False] * len(self._owners(indices))
 
     def _owners(self, indices: Any) -> list[VoltageControlVectorEnv]:
         parts = np.searchsorted(self._edges, list(self._get_indices(indices)), side="right") - 1

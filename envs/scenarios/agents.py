@@ -21,12 +21,7 @@ def all_agents(
     if batteries is not None:
         parts.append(batteries)
         kinds += ["battery"] * len(batteries)
-    if gear is not None:
-        if not len(gear):
-            raise InputError(
-                f"[switching] needs live regulator or capacitor controls, and {network.name} has none. "
-                'Set feeder.controls = "live" if they are frozen, or leave it out.'
-            )
+    if gear:
         added = ["regulator"] * gear.regulators + ["capacitor"] * (len(gear) - gear.regulators)
         parts.append(Inverters(gear.names, _outputs(network, gear), np.ones(len(gear)), np.zeros(len(gear))))
         kinds += added

@@ -152,6 +152,7 @@ def build_world(scenario: Scenario, environments: int = 1) -> World:
         + (equipment.notes if equipment else ())
         + pv_notes(scenario, script, network, pv)
         + battery_notes
+        + _switching_notes(scenario, equipment)
         + _time_notes(scenario, network)
         + profiles.notes,
     )
@@ -242,6 +243,14 @@ def _monitored(network: Network, limits: Limits, chosen: Mask, inverters: Invert
             "No node is monitored. The feeder needs energised buses past its substation that [limits] keeps."
         )
     return monitored
+
+
+def _switching_notes(scenario: Scenario, equipment: Equipment | None) -> tuple[str, ...]:
+    if not scenario.switching or (equipment and equipment.switchgear):
+        return ()
+    if scenario.feeder.controls == "frozen":
+        raise InputError('[switching] needs live controls. Set feeder.controls = "live", or leave it out.')
+    return ("The feeder has no regulator or capacitor control, so [switching] adds no agent.",)
 
 
 def _time_notes(scenario: Scenario, network: Network) -> tuple[str, ...]:

@@ -117,9 +117,15 @@ def test_a_zero_action_is_the_feeder_without_switching():
         assert [info[key] for info in infos[1]] == pytest.approx([info[key] for info in infos[0]], abs=1e-6)
 
 
-def test_a_feeder_with_nothing_to_switch_is_refused(tmp_path):
+def test_nothing_to_switch_gets_a_note_and_frozen_controls_are_refused(tmp_path):
     (tmp_path / "plain.dss").write_text(
         "\n".join(line for line in MODEL.splitlines() if "Control" not in line)
     )
-    with pytest.raises(InputError, match="needs live regulator or capacitor controls"):
-        VoltageControlEnv(f"{tmp_path / 'plain.dss'}+switching")
+    for engine in "opendss", "batched":
+        env = VoltageControlEnv(f"{tmp_path / 'plain.dss'}+switching", engine=engine)
+        env.reset(seed=0)
+        assert env.step(np.ones((1, 2)))[4]["tap_operations"] == 0
+    assert env.agent_kinds == ("pv",)
+    assert any("adds no agent" in note for note in env.world.notes)
+    with pytest.raises(InputError, match="needs live controls"):
+        VoltageControlEnv("suburb+switching", feeder={"controls": "frozen"})
