@@ -23,7 +23,7 @@ SLIGHT = 0.2
 """A node that moves less than this share of what the most sensitive one does is hardly moved."""
 
 _MOST_SWINGS, _SWINGS_KEPT = 15.0, 0.98  # Crossings of the upper limit, in about the last 50 steps.
-_LONGEST_S = {"crossed": 15.0, "squeezed": 8.0, "needless": 20.0, "outside": 90.0}
+_LONGEST_S = {"crossed": 15.0, "squeezed": 8.0, "needless": 60.0, "outside": 90.0}
 _DARK_S = 15.0
 _NEED_LASTS_S = 900.0
 

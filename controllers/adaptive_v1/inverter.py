@@ -13,10 +13,6 @@ from feedergym.envs.arrays import Floats
 _REGULATOR_S = 30.0  # About the time that a regulator waits before it taps.
 _LEAK_PU = 0.0005  # The error that Q needs to stay where it is.
 _LETTING_GO = 0.01  # The least that Q returns in a step while it does no lasting good.
-_BLIND_ABSORPTION = (
-    0.3  # The most of an agent that is cut off from the nodes above it, which it may pull low.
-)
-_CUT_OFF_STEPS = 999
 _VARS_NEED = 0.19  # Below this real power, the standard's inverter loses reactive capability.
 _VAIN_PU = 0.003  # How far past the limit a voltage must be before curtailing for it, if taps will undo that.
 _LEAST_LOADING_DP = 0.2
@@ -65,10 +61,7 @@ def leeway(view: View, now: Situation, law: Tuning, wanted: Floats) -> Leeway:
     least = np.where((wanted < 0) & now.q_lasts, np.where(pressed, np.minimum(least, 0), least) - push, least)
     greatest = np.where(wanted > 0, np.where(now.low > -now.zone / 2, np.inf, greatest + push), greatest)
 
-    absorbed = np.minimum(
-        view.reactive_limit, np.where(view.loading_age > _CUT_OFF_STEPS, _BLIND_ABSORPTION, 1)
-    )
-    least = np.maximum(np.where(regulated, least, -np.inf), -absorbed - view.reactive_power)
+    least = np.maximum(np.where(regulated, least, -np.inf), -view.reactive_limit - view.reactive_power)
     return Leeway(least, np.maximum(np.where(regulated, greatest, np.inf), least))
 
 

@@ -9,9 +9,12 @@ from feedergym.controllers.adaptive_v1 import battery, inverter, switchgear
 from feedergym.controllers.adaptive_v1.situation import Situation, first_memory
 from feedergym.controllers.adaptive_v1.tuning import Tuning
 from feedergym.controllers.capability import utilisation_for
+from feedergym.controllers.local import Local
 from feedergym.controllers.memory import Arrays
 from feedergym.controllers.view import View
 from feedergym.envs.arrays import Floats
+
+_CUT_OFF_STEPS = 999
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,9 @@ class AdaptiveV1(Tuning):
             _asking(view.curtailment_in_effect, 1 - real / now.coming, view.response.real).clip(0)
             * view.is_pv
         )
+        cut_off = (view.loading_age > _CUT_OFF_STEPS) & (view.is_pv > 0)
+        if cut_off.any():  # With no news of the nodes above it, it needs the wider margins of `local`.
+            first, second = np.where(cut_off, Local()(view), (first, second))
         if view.is_battery.any():
             power = _asking(view.battery_power, battery.charging(view, now, self, free), view.response.real)
             second = np.where(view.is_battery > 0, power, second)
