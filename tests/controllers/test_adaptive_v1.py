@@ -109,3 +109,12 @@ def test_the_manual_gives_the_defaults():
     page = (Path(__file__).parents[2] / "docs/adaptive-v1.md").read_text(encoding="utf-8")
     stated = re.findall(r"^\| `(\w+)` \| ([\d.]+) \|", page, re.MULTILINE)
     assert {key: float(value) for key, value in stated} == vars(AdaptiveV1())
+
+
+def test_any_rows_give_an_action_in_the_space():
+    env = VoltageControlEnv("suburb-day+storage+switching", engine="batched", steps=2)
+    policy, space = make_controller("adaptive-v1", env), env.observation_space
+    space.seed(0)
+    with np.errstate(all="raise", under="ignore"):
+        for rows in space.low, space.high, 0 * space.low, *(space.sample() for _ in range(20)):
+            assert policy(rows) in env.action_space

@@ -20,7 +20,7 @@ def env():
         yield made
 
 
-@pytest.mark.parametrize("name", [name for name, (law, _) in LAWS.items() if not hasattr(law, "central")])
+@pytest.mark.parametrize("name", [name for name in LAWS if name not in ("feedback", "adaptive-v1")])
 def test_any_observation_gives_an_action_in_the_space_from_its_own_row_alone(env, name):
     policy = pickle.loads(pickle.dumps(make_controller(name, env)))
     space = env.observation_space

@@ -67,7 +67,7 @@ def test_version_1_marks_batteries_and_overloaded_branches(weak_line, curtailmen
     info = env.step(np.array([[0, curtailment], [0, 0], [0, 1]]))[4]
     first, second, drawing = env.render().partition(". within limits")[0].split("\n", 2)
     assert f"{info['available_kw'] - info['curtailed_kw']:,.0f} of" in first
-    assert second == f"12:01, worst loading {info['max_loading']:.0%}, batteries 51% charged"
+    assert second == f"12:01, worst loading {info['max_loading']:.0%}, batteries 91% charged"
     assert "B" in drawing and ("!" in drawing) == overloaded
     env.render_mode = "rgb_array"
     red, green, blue = env.render()[:, :550].astype(int).transpose(2, 0, 1)

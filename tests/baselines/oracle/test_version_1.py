@@ -218,7 +218,7 @@ def test_it_commands_the_tap_that_a_search_of_all_finds_best(make):
     assert taps == sorted(taps, reverse=True)
 
 
-@pytest.mark.parametrize(("plans", "room_kwh"), [(True, 900), (False, 500)])
+@pytest.mark.parametrize(("plans", "room_kwh"), [(True, 900), (False, 100)])
 def test_a_plan_empties_the_battery_before_a_surplus(make, plans, room_kwh):
     """A rating caps the export, so all of the surplus is curtailed but what the battery has room for."""
     env = make(

@@ -70,7 +70,9 @@ def test_it_follows_the_storage_of_plain_opendss(bench, line):
 
 
 def test_a_cycle_costs_the_energy_that_it_loses_and_its_wear(bench):
-    ours = bench(step_s=60, storage={}, inverters=AT_ONCE, reward={"curtailment": 3, "wear": 0.2})
+    ours = bench(
+        step_s=60, storage={"initial_charge": 0.5}, inverters=AT_ONCE, reward={"curtailment": 3, "wear": 0.2}
+    )
     for shares in [1] * 10 + [-(0.95**2)] * 10, [-(0.95**2)] * 10 + [1] * 10:
         ours.env.reset(seed=0)
         energy = wear = 0.0
@@ -104,7 +106,7 @@ def test_its_power_responds_in_the_response_time(bench):
 
 def test_a_stuck_battery_goes_on_charging_until_it_is_full(bench):
     fault = {"kind": "stuck", "inverter": "battery_p", "start_s": 1000}
-    ours = bench(step_s=900, storage={}, faults=[fault])
+    ours = bench(step_s=900, storage={"initial_charge": 0.5}, faults=[fault])
     powers = [ours.step(0, share).real for share in (1, -1, -1, -1, -1, -1)]
     assert powers == pytest.approx([-0.5] * 4 + [-0.5 * (4 / 0.95 - 4), 0], abs=1e-9)
 

@@ -75,10 +75,12 @@ def test_each_metric_is_what_plain_opendss_makes_of_every_step(works, engine):
         "battery_throughput_kwh": (abs(seen["battery0"]) + abs(seen["battery1"])).sum() / 30,
         "max_unbalance": max(seen["a"].max(), seen["b"].max()),
         "compliance_10min": (abs(means - 1) <= 0.05).all(axis=1).mean(),
+        "message_bytes": 0,
         "operations.regulator_reg": taps,
         "operations.capacitor_bank": switchings,
     }
-    assert min(expected.values()) > 0 and expected["compliance_10min"] < 1
+    assert min(value for key, value in expected.items() if key != "message_bytes") > 0
+    assert expected["compliance_10min"] < 1
     assert list(episode.metrics) == [*METRICS, *expected] and list(expected)[:-2] == list(UTILITY_METRICS)
     assert {key: episode.metrics[key] for key in expected} == pytest.approx(expected, rel=1e-4)
 
