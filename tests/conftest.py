@@ -65,3 +65,8 @@ def epri_inverter():
         return step
 
     return make
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("slow") and not os.environ.get("CI"):
+        pytest.skip("slow: set CI=true to run it")

@@ -29,6 +29,7 @@ def programs():
 
 
 @pytest.mark.parametrize(("code", "name"), programs().items(), ids=programs().values())
+@pytest.mark.slow
 def test_snippets_and_examples_run(code, name, tmp_path, request, needs):
     if re.search(r"""["'](ieee\d+|ckt\d+|eulv)""", code) and name.endswith(".md"):
         request.getfixturevalue("public_data")

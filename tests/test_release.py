@@ -35,6 +35,7 @@ def test_the_wheel_holds_every_source_and_data_file_under_one_name(wheel):
     assert {name for name in zipfile.ZipFile(wheel).namelist() if ".dist-info/" not in name} == expected
 
 
+@pytest.mark.slow
 def test_the_demo_runs_from_the_wheel_without_torch_or_public_data(wheel, tmp_path):
     site = tmp_path / "site"
     zipfile.ZipFile(wheel).extractall(site)

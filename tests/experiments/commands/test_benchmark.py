@@ -62,6 +62,7 @@ class Page(HTMLParser):
         self.text += data
 
 
+@pytest.mark.slow
 def test_failing_cells_do_not_sink_the_rest_and_names_stay_text(project, feedergym, read_rows):
     name, file = "=1+1 <script>x</script> $\\oops$ [/red] |", "@$_^$ [b]<i>.py"
     scenario = project / "weak.toml"
@@ -171,6 +172,7 @@ def test_a_full_disk_stops_clearly_and_resumes(project, feedergym, quick, monkey
     assert "2 of the 3 episodes were already" in feedergym(command)
 
 
+@pytest.mark.slow
 def test_a_second_process_is_refused_and_a_killed_benchmark_resumes(project, feedergym, quick):
     command, out = (
         "benchmark lane.toml --controllers mine:slow --seeds 12 --jobs 2 --out out",
@@ -227,6 +229,7 @@ def cluster(tmp_path_factory):
             process.wait()
 
 
+@pytest.mark.slow
 def test_dask_equals_a_local_run_though_a_worker_is_killed(project, cluster):
     from distributed import Client
 
@@ -264,6 +267,7 @@ def test_a_bad_scheduler_address_is_named():
         list(workers.run_jobs(abs, [(1,)], scheduler="nonsense://127.0.0.1:1"))
 
 
+@pytest.mark.slow
 def test_the_demo_runs_twice_and_replaces_only_its_own_stale_results(project, feedergym, quick, monkeypatch):
     monkeypatch.setattr("feedergym.experiments.commands.demo._SEEDS", 1)
     printed = feedergym("demo --out out")

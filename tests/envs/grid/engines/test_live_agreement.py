@@ -109,6 +109,7 @@ def test_a_whole_day_on_a_public_feeder(public_data, make_circuit, name, step_s)
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_a_whole_day_on_a_generated_feeder(make_circuit, seed):
     circuit = make_circuit(generate(FeederDesign(seed=seed)), at_customers, live_controls=True, step_s=60.0)
     assert compare(circuit, whole_day(circuit, seed))[0].sum() > 20

@@ -23,6 +23,7 @@ def assert_healthy(dss):
     assert 0.958 < voltage_pu.min() < voltage_pu.max() < 1.042
 
 
+@pytest.mark.slow
 def test_the_full_system_has_the_papers_figures(dss):
     script = generate_metro()
     context.run(dss, script)
