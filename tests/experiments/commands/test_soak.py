@@ -1,6 +1,7 @@
 import mmap
 
 import numpy as np
+import pytest
 from typer.testing import CliRunner
 
 from feedergym.envs.single import VoltageControlEnv
@@ -8,6 +9,7 @@ from feedergym.experiments import soak
 from feedergym.experiments.cli import app
 
 
+@pytest.mark.slow
 def test_the_quick_soak_passes():
     result = CliRunner().invoke(app, ["soak", "--quick"])
     assert result.exit_code == 0, result.output
