@@ -4,19 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from feedergym.controllers.adaptive import floored
 from feedergym.controllers.capability import is_capped, utilisation_for
 from feedergym.controllers.view import View
 from feedergym.envs.arrays import Floats
 from feedergym.envs.errors import InputError
 
-_LEAST_SENSITIVITY_PU = 0.002
 _TREND_S = 5.0
 
 
 def sensitivities(view: View) -> tuple[Floats, Floats]:
-    """dV/dP and dV/dQ when all inverters act alike. Other phases can cancel one's own in the fleet's sum."""
-    dv_dp, dv_dq = np.maximum(view.fleet_dv_dp, view.own_dv_dp), np.maximum(view.fleet_dv_dq, view.own_dv_dq)
-    return np.maximum(dv_dp, _LEAST_SENSITIVITY_PU), np.maximum(dv_dq, _LEAST_SENSITIVITY_PU)
+    """dV/dP and dV/dQ when all inverters act alike."""
+    return floored(view.fleet_dv_dp, view.own_dv_dp), floored(view.fleet_dv_dq, view.own_dv_dq)
 
 
 def coming_power(view: View) -> Floats:

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from feedergym.envs.arrays import Floats
+from feedergym.envs.arrays import Floats, Ints
 from feedergym.envs.comms.packed_extremes import HIGHEST, LOWEST
 from feedergym.envs.devices.protocol import Device, Parts
 from feedergym.envs.features import Feature
@@ -30,16 +30,16 @@ class Whereabouts(Device):
         super().__init__(parts)
         world, watched = parts.world, parts.world.plan.watched
         self.regulator = nearest_regulators(world)
-        self.closeness = _closeness(world)
-        self.settled_rise = _settled_rise(world)
+        self.closeness = _closeness(world, self.regulator)
+        self.settled_rise = _settled_rise(world, self.regulator)
         inverters = world.inverters.of_kind("battery").stop
         self.by_inverter = np.zeros(len(world.network.nodes), np.float32)
         self.by_inverter[watched.entry_node[: watched.entry_start[inverters]]] = 1
 
 
-def _closeness(world: World) -> Floats:
+def _closeness(world: World, nearest: Ints) -> Floats:
     assert world.equipment is not None
-    count, nearest = world.equipment.switchgear.regulators, nearest_regulators(world)
+    count = world.equipment.switchgear.regulators
     follows = np.zeros((count + 1, count + 1), bool)  # The last row and column stand for no regulator.
     follows[nearest[world.network.nodes.parent], nearest[:-1]] = True
     follows[np.diag_indices(count + 1)] = follows[-1] = follows[:, -1] = False
@@ -51,7 +51,7 @@ def _closeness(world: World) -> Floats:
     return closeness
 
 
-def _settled_rise(world: World) -> Floats:
+def _settled_rise(world: World, nearest: Ints) -> Floats:
     """A regulator that brings its relay back moves all nodes beyond it alike, whatever those above it do."""
     assert world.equipment is not None
     inverters, limits, relays = world.inverters, world.scenario.limits, world.equipment.relays
@@ -63,9 +63,7 @@ def _settled_rise(world: World) -> Floats:
         error_per_pu = (relay.per_volt @ phasor_v[relay.nodes]).real
         undone_pu[number] = error / error_per_pu if error_per_pu else 0
     half_band_pu = (limits.v_max_pu - limits.v_min_pu) / 2
-    return np.ascontiguousarray(
-        (fleet_rise(world) - undone_pu[nearest_regulators(world)[:-1]] / half_band_pu).T
-    )
+    return np.ascontiguousarray((fleet_rise(world) - undone_pu[nearest[:-1]] / half_band_pu).T)
 
 
 def _settled(power: int, sources: Sources) -> Floats:
