@@ -121,7 +121,7 @@ class Controller(Remembering):
 
 
 def act_on(observation: Any, policy: Callable[[Floats32], Floats32], setting: Setting | None = None) -> Any:
-    """Apply a function of rows to an observation as any of the environments returns it. Messages are 0."""
+    """Apply a function of rows to an observation as any environment returns it. Unwritten messages are 0."""
     features = setting.features if setting else FEATURES
     width, messages = len(features), sum(feature.name.startswith("message_mean_") for feature in features)
     if isinstance(observation, dict) and "edge_index" in observation:
@@ -135,7 +135,8 @@ def act_on(observation: Any, policy: Callable[[Floats32], Floats32], setting: Se
             "`observation, info = env.reset()`."
         )
     actions = policy(np.asarray(observation))
-    return np.pad(actions, [(0, 0)] * (actions.ndim - 1) + [(0, messages)]) if messages else actions
+    unwritten = 2 + messages - actions.shape[-1] if messages else 0
+    return np.pad(actions, [(0, 0)] * (actions.ndim - 1) + [(0, unwritten)]) if unwritten else actions
 
 
 def make_controller(name: str, env: Any, **settings: Any) -> Controller:
