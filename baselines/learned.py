@@ -5,6 +5,7 @@ import json
 import os
 import zipfile
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
@@ -12,16 +13,26 @@ from typing import Any, Self
 import numpy as np
 
 from feedergym.baselines.encoding import Encoding, applied, move_of
+from feedergym.baselines.plain_rows import RowsController
 from feedergym.controllers.memory import Remembering
 from feedergym.controllers.registry import act_on
 from feedergym.envs.arrays import Floats32
 from feedergym.envs.errors import InputError
 from feedergym.envs.features import OBSERVATION_VERSION
+from feedergym.envs.grid.network import KINDS
 from feedergym.envs.suggestions import suggestion
 from feedergym.envs.versions import VERSIONS
 
 FORMAT_VERSION = 1
-"""Changes with the file's layout, and with anything in `encoding`."""
+"""Of a file whose network has the inputs and outputs of `Encoding`, which therefore must not change."""
+
+_NAMED_FORMAT_VERSION = 2
+"""Of a file whose metadata names its ``encoding``."""
+
+_ENCODINGS: dict[str, Callable[["Policy", Any], Any]] = {
+    "rows": RowsController.of,
+}
+"""For each ``encoding``, what makes the controller from the policy and an environment."""
 
 POLICY_FILE = "policy.npz"
 _FOLDER = Path(__file__).with_name("policies")
@@ -39,36 +50,50 @@ _ACTIVATIONS: dict[str, Any] = {
 
 @dataclass(frozen=True, eq=False)
 class Policy:
-    """A multilayer perceptron, and the record of how it was made.
+    """A multilayer perceptron, or several of one depth, and the record of how it was made.
 
     Attributes:
-        weights, biases: Of each layer, (inputs, outputs) and (outputs,); the first includes normalisation.
+        weights, biases: Of each layer, (inputs, outputs) and (outputs,), network after network. A first
+            layer includes normalisation.
         metadata: `command`, `seed`, `timesteps`, `observation_version`, each layer's `activations`, the
             `reference` and `reference_settings` of a residual policy, and the `agents` of a centralised one.
+            Format 2 has an `encoding`, and says what was `privileged`. It may list the `features` that it
+            reads, a number of `outputs` other than 2, and for each of its `networks` the kinds of agent.
     """
 
     weights: tuple[Floats32, ...]
     biases: tuple[Floats32, ...]
     metadata: dict[str, Any]
 
-    def outputs(self, inputs: Floats32) -> Floats32:
-        """The network alone: Stable-Baselines3's deterministic ``predict``."""
-        values = inputs.reshape(-1, inputs.shape[-1])
-        for weight, bias, name in zip(self.weights, self.biases, self.metadata["activations"], strict=True):
-            values = _ACTIVATIONS[name](values @ weight + bias)
+    @property
+    def privileged(self) -> str | None:
+        """What training used that no agent could know, besides the environment's own reward."""
+        if "encoding" in self.metadata:
+            return self.metadata.get("privileged")
+        credit = self.metadata.get("recipe", {}).get("reward") == "credit"
+        return "a difference reward from true voltages" if credit else None
+
+    def outputs(self, inputs: Floats32, network: int = 0) -> Floats32:
+        """A network alone: the deterministic action of the library that trained it."""
+        values, activations = inputs.reshape(-1, inputs.shape[-1]), self.metadata["activations"]
+        for layer, name in enumerate(activations, network * len(activations)):
+            values = _ACTIVATIONS[name](values @ self.weights[layer] + self.biases[layer])
         return values.reshape(*inputs.shape[:-1], values.shape[-1])
 
-    def controller(self, env: Any) -> "LearnedController":
+    def controller(self, env: Any) -> Any:
         """The policy as a controller for an environment: single, vector or PettingZoo, wrapped or not.
 
         It reads features by name, and so runs on any version that has them.
         """
+        if "encoding" in self.metadata:
+            return _ENCODINGS[self.metadata["encoding"]](self, env)
         encoding = Encoding.of(env, self.metadata.get("reference"), self.metadata.get("reference_settings"))
         return LearnedController(self, encoding)
 
     def to_bytes(self) -> bytes:
         """The policy's file, which is the same for the same policy."""
-        record = {"format_version": FORMAT_VERSION, "observation_version": OBSERVATION_VERSION}
+        version = _NAMED_FORMAT_VERSION if "encoding" in self.metadata else FORMAT_VERSION
+        record = {"format_version": version, "observation_version": OBSERVATION_VERSION}
         arrays: dict[str, Any] = {"metadata": np.array(json.dumps(record | self.metadata).encode())}
         for layer, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
             arrays |= {f"weight_{layer}": weight, f"bias_{layer}": bias}
@@ -145,24 +170,42 @@ def _read(path: Path) -> Policy:
                 return np.lib.format.read_array(member, allow_pickle=False)
 
         metadata = json.loads(array("metadata").item())
-        for key, ours in ("format_version", [FORMAT_VERSION]), ("observation_version", list(VERSIONS)):
+        known: dict[str, list[Any]] = {
+            "format_version": [FORMAT_VERSION, _NAMED_FORMAT_VERSION],
+            "observation_version": list(VERSIONS),
+        }
+        if metadata["format_version"] == _NAMED_FORMAT_VERSION or "encoding" in metadata:
+            known["encoding"] = list(_ENCODINGS)
+        for key, ours in known.items():
             if metadata[key] not in ours:
                 raise InputError(
                     f"{path} has {key.replace('_', ' ')} {metadata[key]}, and this feedergym needs "
                     f"{' or '.join(map(str, ours))}. Train it again: "
                     f"{metadata.get('command', 'feedergym train')}"
                 )
-        layers = range(len(metadata["activations"]))
+        layers = range(len(metadata["activations"]) * len(metadata.get("networks", [KINDS])))
         weights, biases = (
             tuple(array(f"{part}_{layer}").astype(np.float32) for layer in layers)
             for part in ("weight", "bias")
         )
-    if not layers or not set(metadata["activations"]) <= set(_ACTIVATIONS):
+    _check(weights, biases, metadata)
+    return Policy(weights, biases, metadata)
+
+
+def _check(weights: tuple[Floats32, ...], biases: tuple[Floats32, ...], metadata: dict[str, Any]) -> None:
+    if not weights or not set(metadata["activations"]) <= set(_ACTIVATIONS):
         raise ValueError("its activations are unknown")
-    widths = [*map(len, weights), 2 * (metadata.get("agents") or 1)]
-    for layer, weight, bias in zip(layers, weights, biases, strict=True):
-        if weight.shape[1:] != bias.shape or bias.shape != (widths[layer + 1],):
+    depth, outputs = len(metadata["activations"]), metadata.get("outputs", 2) * (metadata.get("agents") or 1)
+    if metadata.get("encoding") == "rows":
+        if not all(kinds and set(kinds) <= set(KINDS) for kinds in metadata["networks"]):
+            raise ValueError("its kinds of agent are unknown")
+        if {len(first) for first in weights[::depth]} != {len(metadata["features"])} or metadata[
+            "outputs"
+        ] < 2:
+            raise ValueError("its networks do not fit its features and actions")
+    for layer, (weight, bias) in enumerate(zip(weights, biases, strict=True)):
+        width = len(weights[layer + 1]) if (layer + 1) % depth else outputs
+        if weight.shape[1:] != bias.shape or bias.shape != (width,):
             raise ValueError(f"layer {layer} has the wrong shape")
         if not (np.isfinite(weight).all() and np.isfinite(bias).all()):
             raise ValueError(f"layer {layer} is not finite")
-    return Policy(weights, biases, metadata)

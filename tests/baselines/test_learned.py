@@ -2,14 +2,16 @@ import io
 import zipfile
 from dataclasses import replace
 from functools import partial
+from importlib.resources import files
 
 import gymnasium as gym
 import numpy as np
 import pytest
 
-from feedergym.baselines.learned import SHIPPED, load_policy
+from feedergym.baselines.learned import SHIPPED, Policy, load_policy
 from feedergym.baselines.residual import Residual, VectorResidual
 from feedergym.controllers import make_controller
+from feedergym.controllers.registry import setting_of
 from feedergym.envs import InputError
 from feedergym.envs.scenarios import load_scenario
 from feedergym.envs.scenarios.world import build_world
@@ -78,3 +80,59 @@ def test_a_zero_correction_is_the_reference_and_another_is_not(make, wrap):
     assert np.all(
         wrapped.step(zero + 0.5)[4]["curtailed_kw"] > plain.step(reference(observation))[4]["curtailed_kw"]
     )
+
+
+@pytest.mark.parametrize("name", ["ppo", "sac", "residual"])
+def test_a_file_of_format_1_is_written_back_as_it_was_and_says_what_was_privileged(name):
+    policy = load_policy(name)
+    assert policy.to_bytes() == (files("feedergym.baselines") / "policies" / f"{name}.npz").read_bytes()
+    assert policy.metadata["format_version"] == 1 and "true voltages" in policy.privileged
+    assert replace(policy, metadata=policy.metadata | {"recipe": {"reward": "team"}}).privileged is None
+
+
+def rows_policy(**changes):
+    """PV systems answer their voltage, and batteries their charge. Each says its other feature."""
+    weights = [[[-1, 0, 0], [0, 0, 1]], [[0, 0, 1], [0, -1, 0]]]
+    metadata = {
+        "encoding": "rows",
+        "observation_version": 1,
+        "features": ["voltage", "state_of_charge"],
+        "networks": [["pv"], ["battery"]],
+        "activations": ["tanh"],
+        "outputs": 3,
+        "privileged": "the true state",
+    }
+    return Policy(tuple(np.float32(weights)), tuple(np.zeros((2, 3), np.float32)), metadata | changes)
+
+
+def test_a_file_of_format_2_has_a_network_for_each_kind_and_writes_messages(tmp_path):
+    rows_policy().save(tmp_path / "policy.npz")
+    policy = load_policy(tmp_path)
+    assert policy.metadata["format_version"] == 2 and policy.privileged == "the true state"
+    assert policy.to_bytes() == rows_policy().to_bytes()
+
+    scenario = load_scenario("suburb+storage+switching", message_size=2)
+    setting = setting_of(scenario)
+    rows = np.zeros((3, len(setting.features)), np.float32)
+    rows[:, [setting.column("voltage"), setting.column("state_of_charge")]] = 0.3, 0.7
+    rows[range(3), [setting.column(f"is_{kind}") for kind in ("pv", "battery", "regulator")]] = 1
+    expected = np.tanh([[-0.3, 0, 0.7, 0], [0, -0.7, 0.3, 0], [0, 0, 0, 0]])
+    np.testing.assert_allclose(policy.controller(scenario)(rows), expected, rtol=1e-6)
+    np.testing.assert_allclose(policy.controller(scenario)(rows[1]), expected[1], rtol=1e-6)
+    with pytest.raises(InputError, match="message_size = 1"):
+        policy.controller(load_scenario("suburb"))
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"encoding": "words"}, "has encoding words"),
+        ({"networks": [["pv"], ["windmill"]]}, "kinds of agent"),
+        ({"features": ["voltage"]}, "do not fit"),
+        ({"outputs": 2}, "wrong shape"),
+    ],
+)
+def test_a_bad_file_of_format_2_is_named(changes, message, tmp_path):
+    rows_policy(**changes).save(tmp_path / "policy.npz")
+    with pytest.raises(InputError, match=message):
+        load_policy(tmp_path)
