@@ -23,7 +23,7 @@ def speed(
     with progress_bar("Rounds", table.GROUPS * repeats) as show:
         rows, remarks = table.measure(10 if quick else None, repeats, lambda: show(next(done)))
     cells = [row.cells() for row in rows]
-    show_table(table.HEADINGS, cells, numeric=(1, 3, 4))
+    show_table(table.HEADINGS, cells, numeric=(1, 3))
     say("\n".join(remarks))
     if out is not None:
         write_atomically(out / "speed.md", "\n".join([markdown_text(table.HEADINGS, cells), *remarks, ""]))

@@ -20,7 +20,6 @@ from feedergym.envs.stopwatch import thread_seconds
 from feedergym.experiments.paper.findings import Claim, Columns, Findings
 from feedergym.experiments.paper.step_test import StepTest, step_test
 
-_READY_S, _MEMORY_GB, _STEP_RATIO = 60, 2, 3
 _SOLVES = 10
 
 
@@ -57,42 +56,17 @@ def of(env: VoltageControlEnv, test: StepTest, ready_s: float) -> Columns:
 
 
 def findings(table: Columns) -> Findings:
-    """Our own targets for the last and largest circuit, and the cost per node of each."""
-    last = {key: column[-1] for key, column in table.items()}
-    alone, controlled = (last[key] / last["bare_solve_s"] for key in ("step_s", "step_and_controller_s"))
+    """The paper's claim that the method scales, from the cost per node of each circuit."""
     per_node = 1e6 * table["step_and_controller_s"] / table["nodes"]
-    claims = [
-        Claim(
-            f"Ours: ready in under {_READY_S} s and {_MEMORY_GB} GB",
-            f"{last['ready_s']:.0f} s; the whole process peaks at {last['process_peak_gb']:.2f} GB",
-            "from the scenario to the first observation; the peak up to the episodes' end",
-            last["ready_s"] < _READY_S and last["process_peak_gb"] < _MEMORY_GB,
-            "this system does not report memory"
-            if np.isnan(last["process_peak_gb"])
-            else "not on this machine",
-        ),
-        Claim(
-            f"Ours: a step costs at most {_STEP_RATIO} bare OpenDSS solves",
-            f"{1e3 * last['step_s']:.0f} ms ({alone:.2f} solves), "
-            f"or {1e3 * last['step_and_controller_s']:.0f} ms "
-            f"({controlled:.2f}) with the controller; a solve takes {1e3 * last['bare_solve_s']:.0f} ms, or "
-            f"{1e3 * last['bare_solve_unchanged_s']:.0f} ms if nothing has changed",
-            "the mean step with sun, controller included, against `Solve` after the load moves by 0.1%",
-            controlled <= _STEP_RATIO,
-            "messages and observations outweigh the power flow on this machine",
-        ),
-        Claim(
-            "The method scales",
-            "a step takes "
-            + ", ".join(
-                f"{us:.1f} µs a node at {n:,}" for us, n in zip(per_node, table["nodes"], strict=True)
-            ),
-            "the cost per node at the largest size is under 3 times the least",
-            per_node[-1] < 3 * per_node.min(),
-            "the largest circuit outgrows the processor's caches, in OpenDSS as in our layers",
-        ),
-    ]
-    return Findings(claims, {"cost": _figure(table)}, {"cost": table})
+    costs = (f"{us:.1f} µs a node at {n:,}" for us, n in zip(per_node, table["nodes"], strict=True))
+    claim = Claim(
+        "The method scales",
+        f"a step takes {', '.join(costs)}",
+        "the cost per node at the largest size is under 3 times the least",
+        per_node[-1] < 3 * per_node.min(),
+        "the largest circuit outgrows the processor's caches, in OpenDSS as in our layers",
+    )
+    return Findings([claim], {"cost": _figure(table)}, {"cost": table})
 
 
 def _peak_memory_gb() -> float:

@@ -22,7 +22,7 @@ class Claim:
     """A statement beside our measurement.
 
     Attributes:
-        statement: The paper's, unless it starts with "Ours".
+        statement: The paper's, of a method as it is printed or as we mended it.
         criterion: The comparison that decides `holds`, in words.
         why: Shown if the claim does not hold.
     """

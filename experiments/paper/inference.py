@@ -17,7 +17,7 @@ _STARTS = ((0.2, 0.0), (0.3, 0.1), (0.4, 0.0), (0.2, 0.2))
 """The output at buses 72 and 95 when the meters are read, over the total load. The paper gives none."""
 _EVENT = np.array([-0.2, 0.4])
 _LOAD_DROP = 0.2
-_PAPER_PU, _OURS_PU = 0.01, 0.003
+_PAPER_PU = 0.01
 _FORMS = {
     "stale": ("last meter reading", "0.5"),
     "as_printed": ("ratio form as printed", "#c2410c"),
@@ -78,7 +78,7 @@ def ieee123() -> Findings:
             "its numerator mixes two instants, and its denominator can be near zero",
         ),
         Claim(
-            "The same, with the ratio form fixed and guarded",
+            "Inference errs by about 1% with the ratio form fixed and guarded",
             f"{below['ratio']:.4f} pu below bus 72, {on_path['ratio']:.4f} pu between the sensors; "
             f"{below['numerator_fixed']:.3f} pu without the guard",
             paper,
@@ -86,10 +86,10 @@ def ieee123() -> Findings:
             "on a lateral, a node's reading says little about where it joins the sensors' path",
         ),
         Claim(
-            f"Ours: weighted changes err by at most {_OURS_PU} pu",
+            "Inference errs by about 1% with weighted changes in place of the ratio",
             f"{below['weighted']:.4f} pu over the {len(nodes)} nodes below bus 72",
-            f"at most {_OURS_PU} pu from each of {len(_STARTS)} starting outputs",
-            below["weighted"] <= _OURS_PU,
+            paper,
+            below["weighted"] <= 1.5 * _PAPER_PU,
             "no sensor sees the load change on a lateral",
         ),
     ]

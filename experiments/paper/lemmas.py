@@ -36,7 +36,7 @@ def branch_model() -> Findings:
             "a branch's loss passes through half of its own impedance, which the primed terms miss",
         ),
         Claim(
-            "Ours: the corrected model is exact, and Lemma 1 gives its derivatives",
+            "The model is exact once corrected, and Lemma 1 gives its derivatives",
             f"voltages within {exact:.0e} pu, derivatives within {lemma:.0e} of the largest",
             f"{_EXACT:g} pu, and 1e-06 of central differences",
             exact <= _EXACT and lemma <= 1e-6,

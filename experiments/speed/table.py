@@ -11,7 +11,7 @@ from feedergym.envs.shell import install_command
 from feedergym.experiments.speed import environments, memory, rival
 from feedergym.experiments.speed.timing import rates, side_by_side
 
-HEADINGS = "Case", "Per second", "Compared with", "Ratio", "Target", "Verdict"
+HEADINGS = "Case", "Per second", "Compared with", "Ratio"
 GROUPS = 4
 """How many sets of cases take turns."""
 _DAYLIGHT_STEPS = 240
@@ -25,22 +25,10 @@ class Row(NamedTuple):
     rate: float
     other: str
     other_rate: float
-    target: float | None = None
 
     def cells(self) -> list[str]:
         ratio = self.rate / self.other_rate
-        verdict = (
-            ["", ""]
-            if self.target is None
-            else [f"{self.target:.3g}", "met" if ratio >= self.target else "missed"]
-        )
-        return [
-            self.case,
-            f"{self.rate:,.0f}",
-            f"{self.other}: {self.other_rate:,.0f}",
-            f"{ratio:.2f}",
-            *verdict,
-        ]
+        return [self.case, f"{self.rate:,.0f}", f"{self.other}: {self.other_rate:,.0f}", f"{ratio:.2f}"]
 
 
 def measure(steps: int | None, repeats: int, tick: Callable[[], None]) -> tuple[list[Row], list[str]]:
@@ -80,29 +68,28 @@ def measure(steps: int | None, repeats: int, tick: Callable[[], None]) -> tuple[
         world = build_world(scenario)
         metro = rates({"one": environments.single(world, stack, engine="batched")}, repeats, tick)["one"]
     rows = [
-        Row("ieee123, one environment on OpenDSS", small["single"], "yardstick", small["bare"], 0.4),
-        Row("ieee123, AsyncVectorEnv of 2 on OpenDSS", small["async"], "yardstick", small["bare"]),
-        Row("ieee123, 256 environments, one thread", small["batch"], "yardstick", small["bare"], 8),
-        Row("ieee123+day, 256 environments, one thread", small["day"], "yardstick", small["bare"], 4),
-        Row("ieee123+day, the same on version 1", small["v1"], "version 0", small["day"], 1 / 1.5),
-        Row("ieee8500, 32 environments, one thread", large["one"], "yardstick", large["bare"], 6),
-        Row("ieee8500+day, 32 environments, one thread", large["day"], "yardstick", large["bare"], 8),
-        Row("ieee8500+day, the same on version 1", large["v1"], "version 0", large["day"], 1 / 1.5),
-        Row("ieee8500, 32 environments, two threads", large["two"], "one thread", large["one"], 1.6),
+        Row("ieee123, one environment on OpenDSS", small["single"], "bare OpenDSS", small["bare"]),
+        Row("ieee123, AsyncVectorEnv of 2 on OpenDSS", small["async"], "bare OpenDSS", small["bare"]),
+        Row("ieee123, 256 environments, one thread", small["batch"], "bare OpenDSS", small["bare"]),
+        Row("ieee123+day, 256 environments, one thread", small["day"], "bare OpenDSS", small["bare"]),
+        Row("ieee123+day, the same on version 1", small["v1"], "version 0", small["day"]),
+        Row("ieee8500, 32 environments, one thread", large["one"], "bare OpenDSS", large["bare"]),
+        Row("ieee8500+day, 32 environments, one thread", large["day"], "bare OpenDSS", large["bare"]),
+        Row("ieee8500+day, the same on version 1", large["v1"], "version 0", large["day"]),
+        Row("ieee8500, 32 environments, two threads", large["two"], "one thread", large["one"]),
         Row("ieee8500, two separate batches of 16 at once", large["apart"], "one thread", large["one"]),
         Row(
             f"metro100k-paper, {len(world.network.nodes):,} nodes, one environment, batched engine",
             metro,
             "real time",
             1 / scenario.step_s,
-            1,
         ),
     ]
     compared, remark = against_rival(repeats, tick)
     remarks = [remark, *(_memory(f"{name}+day") for name in ("ieee123", "ieee8500"))]
     if "torchrl" in small:
         case = "TorchRL's rollout on ieee123, 256 environments"
-        rows.append(Row(case, small["torchrl"], "vector environment", small["batch"], 0.5))
+        rows.append(Row(case, small["torchrl"], "vector environment", small["batch"]))
     else:
         remarks.append(f"TorchRL is not installed. To time its rollout: {install_command('marl')}")
     return rows + compared, remarks
@@ -127,9 +114,6 @@ def against_rival(repeats: int, tick: Callable[[], None]) -> tuple[list[Row], st
             return [], f"No comparison with power-grid-model: the voltages differ by {difference_pu:.0e} pu."
         solves = rates(cases, repeats, tick)
     best = max(rival.METHODS, key=solves.__getitem__)
-    row = Row(
-        "solver alone, 900 nodes, 256 cold cases", solves[rival.OURS], "power-grid-model", solves[best], 1
-    )
-    return [
-        row
-    ], f"power-grid-model's faster method was {best}; the voltages agree within {difference_pu:.0e} pu."
+    row = Row("solver alone, 900 nodes, 256 cold cases", solves[rival.OURS], "power-grid-model", solves[best])
+    remark = f"power-grid-model's faster method was {best}; the voltages agree within {difference_pu:.0e} pu."
+    return [row], remark

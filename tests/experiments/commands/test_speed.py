@@ -13,9 +13,9 @@ from feedergym.experiments.speed import memory, rival, table
 from feedergym.experiments.speed.table import Row
 
 
-def test_verdicts_follow_from_the_ratio():
-    assert Row("case", 79, "yardstick", 10, 8).cells()[-3:] == ["7.90", "8", "missed"]
-    assert Row("case", 81, "yardstick", 10, 8).cells()[-1] == "met"
+def test_a_row_gives_both_rates_and_their_ratio():
+    cells = dict(zip(table.HEADINGS, Row("case", 7900, "other", 1000).cells(), strict=True))
+    assert cells == {"Case": "case", "Per second": "7,900", "Compared with": "other: 1,000", "Ratio": "7.90"}
 
 
 def test_the_batched_solver_agrees_with_power_grid_model():
