@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from feedergym.envs.scenarios import Scenario
     from feedergym.envs.scenarios.world import World
 
+_DAWN_ENDS_H = 8
+
 
 class Split(StrEnum):
     train = "train"
@@ -25,7 +27,8 @@ class EngineChoice(StrEnum):
 SplitOption = Annotated[Split, typer.Option(help="The set of episodes that seeds pick from.")]
 EngineOption = Annotated[EngineChoice, typer.Option(help="The power-flow engine.")]
 StepsOption = Annotated[
-    int | None, typer.Option(help="The length of an episode, in place of the scenario's.")
+    int | None,
+    typer.Option(help="The length of an episode, in place of the scenario's. A day starts at midnight."),
 ]
 PenetrationOption = Annotated[
     float | None, typer.Option(help="Peak PV power over the model's load, where PV is placed: 1 is 100%.")
@@ -70,6 +73,8 @@ def introduce(world: "World", penetration: float | None) -> None:
     from feedergym.experiments.terminal import say, show_notes
 
     show_notes(world)
+    if note := _night_note(world.scenario):
+        say(f"Note on {world.scenario.name}: {note}")
     placement = placement_of(world.scenario.solar, world.network)
     if penetration is not None and placement in ("existing", "sites"):
         agents = "model's own PV systems" if placement == "existing" else "scenario's listed sites"
@@ -77,6 +82,20 @@ def introduce(world: "World", penetration: float | None) -> None:
             f"Note on {world.scenario.name}: --penetration has no effect: the agents are the {agents}. "
             'To place PV, set solar.placement = "random" in a scenario file.'
         )
+
+
+def _night_note(scenario: "Scenario") -> str | None:
+    """Says so if every episode ends before the sun is up, as a day that ``--steps`` cuts short does."""
+    end_s = 3600 * scenario.sun.hours[1] + scenario.steps * scenario.step_s
+    if scenario.sun.source == "constant" or end_s > 3600 * _DAWN_ENDS_H:
+        return None
+    from feedergym.envs.rendering import clock_text
+
+    return (
+        f"every episode ends by {clock_text(end_s)}, so it sees only night or dawn, with next to no PV to "
+        "control. Leave out --steps for the whole day. For a short episode in the sun, set "
+        "sun.hours = [10, 14] in the scenario file that `feedergym inspect` writes."
+    )
 
 
 def parse_settings(pairs: list[str], example: str = "q_gain=0.5") -> dict[str, Any]:

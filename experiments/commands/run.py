@@ -27,7 +27,9 @@ def run(
     controller: Annotated[
         str, typer.Option(help="A name from `feedergym list`, a trained policy's path, or module:callable.")
     ] = "coordinated",
-    seed: Annotated[int, typer.Option(min=0, max=2**62, help="Names the episode.")] = 0,
+    seed: Annotated[
+        int, typer.Option(min=0, max=2**62, help="Picks the episode: its day, clouds and loads.")
+    ] = 0,
     steps: options.StepsOption = None,
     out: Annotated[Path | None, typer.Option(help="The folder to write; by default one under runs/.")] = None,
     settings: Annotated[

@@ -12,6 +12,7 @@ from tensorboard.plugins.hparams import metadata
 
 from feedergym.baselines.encoding import Encoding
 from feedergym.baselines.learned import Policy
+from feedergym.envs.scenarios import load_scenario, scenario_toml
 from feedergym.envs.single import VoltageControlEnv
 from feedergym.experiments.episodes.find_controller import built_in_controllers
 from feedergym.experiments.records import episode_record
@@ -92,6 +93,17 @@ def test_a_failed_power_flow_is_no_result(project, feedergym, no_pictures):
         None,
     )
     assert not (project / "out" / "final_voltages.csv").exists()
+
+
+def test_a_day_that_is_cut_short_says_that_it_saw_only_night(project, feedergym, no_pictures):
+    printed = feedergym("run lane.toml+day --steps 20 --out night")
+    assert "ends by 00:10, so it sees only night" in printed
+    assert episode_record.read_record(project / "night").metrics["available_kwh"] == 0
+
+    advised = scenario_toml(load_scenario("lane.toml+day", sun={"hours": (10, 14)}))
+    (project / "noon.toml").write_text(advised)
+    assert "only night" not in feedergym("run noon.toml --steps 20 --out noon")
+    assert episode_record.read_record(project / "noon").metrics["available_kwh"] > 0
 
 
 def test_nodes_that_violate_without_pv_are_named(project, feedergym, no_pictures):
