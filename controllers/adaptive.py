@@ -47,9 +47,9 @@ class Adaptive(Doubting):
     """Centre the extremes with Q, and cap P by the room that is left.
 
     Attributes:
-        margin_pu: The targets lie this far inside the limits,
-        drift_pu: and this much further after a whole meter period, as inference drifts,
-        ramp_steps: and further by the voltage change of so many steps of the present change in sun.
+        margin_pu: How far the targets lie inside the limits.
+        drift_pu: The further margin after a whole meter period, over which inference drifts.
+        ramp_steps: The margin also covers the sun's present rate of change for so many steps.
         zone_pu: Q keeps the extremes this far inside their targets, where both fit.
         preference_pu: How far an agent shifts the centre towards the extreme that it moves more.
         q_gain, p_gain: The share of an error that all inverters remove in one delay.

@@ -1,13 +1,17 @@
-"""The manual's Python snippets and the examples run, the release's too, and its links lead somewhere."""
+"""The manual's Python snippets and the examples run, the release's too, and its links and commands exist."""
 
 import json
 import os
 import re
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
+import typer
+
+from feedergym.experiments.cli import app
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -44,7 +48,9 @@ def test_snippets_and_examples_run(code, name, tmp_path, request, needs):
     assert name.endswith(".md") or re.search(r"\d", result.stdout)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [*PAGES, ROOT / "CHANGELOG.md", ROOT / "CONTRIBUTING.md"], ids=lambda page: page.name
+)
 def test_links_lead_to_files_and_headings(page):
     prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
     for target in re.findall(r"\]\((?!https?:)([^)]+)\)", prose):
@@ -61,3 +67,22 @@ def test_links_lead_to_files_and_headings(page):
 def test_the_readme_lists_every_page():
     readme = PAGES[0].read_text(encoding="utf-8")
     assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+
+
+def test_the_commands_and_options_that_the_manual_shows_exist():
+    commands, unknown = typer.main.get_command(app).commands, []
+    for page in PAGES:
+        text = page.read_text(encoding="utf-8").replace("\\\n", " ")
+        for name, rest in re.findall(r"(?:^|`|/)feedergym ([a-z]+)\b( [^`#&\n]*)", text, re.MULTILINE):
+            if name in commands:
+                known = {"--help", *(o for p in commands[name].params for o in (*p.opts, *p.secondary_opts))}
+                unknown += [(page.name, name, o) for o in re.findall(r"--[\w-]+", rest) if o not in known]
+            elif "--" in rest:
+                unknown.append((page.name, name))
+    assert unknown == []
+
+
+def test_the_citation_is_of_this_version():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    lines = (ROOT / "CITATION.cff").read_text(encoding="utf-8").splitlines()
+    assert {f"version: {project['version']}", f"license: {project['license']}"} <= set(lines)

@@ -10,8 +10,8 @@ from feedergym.envs.scenarios.scenario import scenario_keys
 from feedergym.envs.scenarios.variants import VARIANTS
 
 DOCS = Path(__file__).parents[3] / "docs"
-PAGES = "scenarios.md", "profiles.md", "devices.md", "ratings.md"
-PAGE = "".join((DOCS / name).read_text(encoding="utf-8") for name in PAGES)
+PAGES = "scenarios", "profiles", "communication", "devices", "ratings", "environment", "version-1"
+PAGE = "".join((DOCS / f"{name}.md").read_text(encoding="utf-8") for name in PAGES)
 
 
 def documented():
