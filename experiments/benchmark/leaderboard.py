@@ -1,114 +1,87 @@
 """A benchmark's cells as tables: one row an episode, and means with bootstrap confidence intervals."""
 
-import re
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
-from feedergym.experiments.benchmark.schedule import Stress, read_cells, read_manifest
+from feedergym.experiments.benchmark.columns import (
+    CURTAILED,
+    FAIRNESS,
+    GAP,
+    RETURN,
+    UTILITY,
+    VIOLATION,
+    WITHIN,
+    TableColumn,
+)
+from feedergym.experiments.benchmark.estimates import Estimate, bootstrap
+from feedergym.experiments.benchmark.privilege import privilege_of
+from feedergym.experiments.benchmark.schedule import Stress, empty_manifest, read_cells, read_manifest
+from feedergym.experiments.benchmark.table import Cell, Row, Table, markdown
 from feedergym.experiments.episodes.find_controller import REFERENCE
 from feedergym.experiments.episodes.metrics import METRICS
 from feedergym.experiments.episodes.utility_metrics import OPERATIONS_OF, UTILITY_METRICS
 from feedergym.experiments.records import atomic_files
 from feedergym.experiments.records.episode_record import Record
 
-RESAMPLES = 5000
 GAPS = {"oracle_gap": "oracle", "oracle_equal_gap": "oracle-equal"}
 """A controller's `curtailed_fraction` minus that of an oracle in the same episode."""
+TIE = 1e-5
+"""A value this near to a published one, relatively or absolutely, equals it: two engines differ so much."""
 _HOLD_AFTER_DIVERGENCE = ("controllable_ratio", "compliance_10min", "return")
 
 
-class Estimate(NamedTuple):
-    """A mean over episodes, with its 95% confidence interval; that of a single episode has no width."""
-
-    mean: float
-    low: float
-    high: float
-    episodes: int
-
-
-def bootstrap(values: Sequence[float]) -> Estimate | None:
-    """The mean and its percentile-bootstrap interval. The same values always give the same interval."""
-    if not len(values):
-        return None
-    sample = np.array(values, dtype=float)
-    means = sample[np.random.default_rng(0).integers(len(sample), size=(RESAMPLES, len(sample)))].mean(axis=1)
-    mean, (low, high) = float(sample.mean()), np.quantile(means, (0.025, 0.975)).tolist()
-    return Estimate(mean, min(low, mean), max(high, mean), len(sample))
-
-
-class TableColumn(NamedTuple):
-    """How a metric is shown. `better` is 1 if more is better, and -1 if less is."""
-
-    metric: str
-    heading: str
-    scale: float = 1
-    decimals: int | None = None
-    better: int = -1
-
-    def number(self, value: float, signed: bool = False) -> str:
-        value *= self.scale
-        decimals = self.decimals
-        sign = "+" if signed and value else ""
-        if decimals is None:  # Three significant digits.
-            if 0 < abs(value) < 0.001:
-                return f"{value:{sign}.1e}"
-            decimals = int(np.clip(2 - np.floor(np.log10(abs(value))), 0, 4)) if value else 0
-        if self in (WITHIN, COMPLIANCE) and 99.9 < value < 100:
-            value = 99.9  # Only a perfect score reads as one.
-        return f"{value:{sign}z,.{decimals}f}"
-
-    def interval(self, estimate: Estimate | None, signed: bool = False) -> str:
-        if estimate is None or estimate.episodes < 2:
-            return ""
-        return f"[{self.number(estimate.low, signed)}, {self.number(estimate.high, signed)}]"
-
-    def text(self, estimate: Estimate | None, signed: bool = False) -> str:
-        return "–" if estimate is None else self.number(estimate.mean, signed)
-
-
-WITHIN = TableColumn("controllable_ratio", "Within limits (%)", 100, 1, better=1)
-VIOLATION = TableColumn("violation_pu_s", "Violation (pu s)")
-CURTAILED = TableColumn("curtailed_fraction", "Curtailed (%)", 100, 1)
-RETURN = TableColumn("return", "Return", better=1)
-FAIRNESS = TableColumn("fairness", "Fairness", 1, 2, better=1)
-GAP = TableColumn("oracle_gap", "Gap to oracle (points)", 100, 1)
-COMPLIANCE = TableColumn("compliance_10min", "10-minute means within limits (%)", 100, 1, better=1)
-UTILITY = (
-    TableColumn("max_loading", "Worst loading (%)", 100, 0),
-    TableColumn("time_overloaded_s", "Overloaded (min)", 1 / 60, 1),
-    TableColumn("trips", "Trips", 1, 1),
-    TableColumn("tap_operations", "Operations", 1, 0),
-)
-"""What a leaderboard of version 1 adds."""
-
-
 class Results:
-    """Every cell in a benchmark's folder.
+    """Every cell in a benchmark's folder, and any published episodes beside them.
+
+    Args:
+        published: Records without a trajectory. A cell of the same controller and seed takes one's place.
+        stresses: Points of sweeps that the folder does not name.
 
     Attributes:
         scenarios: Without the points of sweeps, which are in `stresses`.
         reference: What paired differences are taken from: by default ``coordinated``, or else the first.
+        challengers: The folder's controllers that are compared with every published one.
+        privileges: What each controller knows, or knew in training, that no agent can.
     """
 
-    def __init__(self, folder: Path, reference: str | None = None) -> None:
-        manifest = read_manifest(folder)
+    def __init__(
+        self,
+        folder: Path | None,
+        reference: str | None = None,
+        published: Sequence[Record] = (),
+        stresses: Mapping[str, Stress] | None = None,
+    ) -> None:
+        manifest, own = (read_manifest(folder), read_cells(folder)) if folder else (empty_manifest(), [])
         self.commands: list[str] = manifest["commands"]
+        records = {record.key: record for record in (*published, *own)}
+        self._published = {record.key for record in published} - {record.key for record in own}
         self._cells: dict[tuple[str, str], dict[int, Record]] = {}
-        for record in sorted(read_cells(folder), key=lambda record: record.key[2]):
-            self._cells.setdefault(record.key[:2], {})[record.key[2]] = record
+        for (scenario, controller, seed), record in sorted(records.items(), key=lambda item: item[0][2]):
+            self._cells.setdefault((scenario, controller), {})[seed] = record
         scenarios, self.controllers = (
             [name for name in dict.fromkeys([*manifest[kind], *present]) if name in present]
             for kind, present in (
-                ("scenarios", [scenario for scenario, _ in self._cells]),
-                ("controllers", [controller for _, controller in self._cells]),
+                ("scenarios", dict.fromkeys(scenario for scenario, _, _ in records)),
+                ("controllers", dict.fromkeys(controller for _, controller, _ in records)),
             )
         )
-        self.stresses = {s: Stress(*manifest["stresses"][s]) for s in scenarios if s in manifest["stresses"]}
+        points = {**manifest["stresses"], **(stresses or {})}
+        self.stresses = {name: Stress(*points[name]) for name in scenarios if name in points}
         self.scenarios = [name for name in scenarios if name not in self.stresses]
         self.reference = reference or (REFERENCE if REFERENCE in self.controllers else self.controllers[0])
+        ran, shipped = ({record.key[1]: record for record in group} for group in (own, published))
+        self.challengers = [c for c in self.controllers if shipped and c in (ran.keys() - shipped or ran)]
+        self.privileges = {name: privilege_of(record) for name, record in (shipped | ran).items()}
+
+    def is_published(self, record: Record) -> bool:
+        return record.key in self._published
+
+    def own_records(self, scenarios: Sequence[str] | None = None) -> list[Record]:
+        """Those of `records` that are in the folder."""
+        return [record for record in self.records(scenarios) if not self.is_published(record)]
 
     def cells(self, scenario: str, controller: str) -> dict[int, Record]:
         """By seed, in order."""
@@ -118,6 +91,10 @@ class Results:
         """The cells of these scenarios; by default, all."""
         names = [*self.scenarios, *self.stresses] if scenarios is None else scenarios
         return [record for s in names for c in self.controllers for record in self.cells(s, c).values()]
+
+    def sweep(self, scenario: str) -> dict[str, Stress]:
+        """The points of the scenario's sweeps, by name."""
+        return {name: point for name, point in self.stresses.items() if point.base == scenario}
 
     def values(self, scenario: str, controller: str, metric: str) -> dict[int, float]:
         """By seed. An episode cut short by a failed power flow counts only where that is charged for."""
@@ -134,9 +111,11 @@ class Results:
     def estimate(self, scenario: str, controller: str, metric: str) -> Estimate | None:
         return bootstrap(list(self.values(scenario, controller, metric).values()))
 
-    def difference(self, scenario: str, controller: str, metric: str) -> Estimate | None:
-        """The controller's value minus the reference's, episode by episode."""
-        return bootstrap(list(self._minus(scenario, controller, self.reference, metric).values()))
+    def difference(
+        self, scenario: str, controller: str, metric: str, other: str | None = None
+    ) -> Estimate | None:
+        """The controller's value minus the other's, by default the reference's, episode by episode."""
+        return bootstrap(list(self._minus(scenario, controller, other or self.reference, metric).values()))
 
     def failures(self, scenario: str, controller: str) -> int:
         return sum(record.header["status"] != "ok" for record in self.cells(scenario, controller).values())
@@ -205,37 +184,36 @@ class Results:
                 *((record.metrics or {}).get(metric) for metric in metrics),
                 *(self.values(scenario, controller, gap).get(seed) for gap in gaps),
                 record.header["status"], " ".join((record.header["failure"] or "").split()),
+                *([int(self.is_published(record))] if self._published else []),
             ])  # fmt: skip
         where = ["scenario", "stress", "level"] if swept else ["scenario"]
-        return atomic_files.csv_text(
-            [*where, "controller", "seed", *metrics, *gaps, "status", "failure"], rows
-        )
+        headings = [*where, "controller", "seed", *metrics, *gaps, "status", "failure"]
+        return atomic_files.csv_text(headings + ["published"] * bool(self._published), rows)
+
+    def row(self, controller: str, cells: Sequence[Cell]) -> Row:
+        """A controller's row in a table. The challengers stand out, or else the reference."""
+        emphasised = controller in (self.challengers or [self.reference])
+        return Row(controller, cells, self.privileges[controller], emphasised)
+
+    def leaderboard(self, scenario: str) -> Table:
+        columns, rows = self.columns(scenario), []
+        for name in self.ranking(scenario):
+            cells = [column.cell(self.estimate(scenario, name, column.metric)) for column in columns]
+            rows.append(self.row(name, [*cells, Cell(self.episodes(scenario, name))]))
+        headings = ["Controller", *(column.heading for column in columns), "Episodes"]
+        caption = "Means with 95% confidence intervals, in order of return."
+        return Table(scenario, headings, rows, caption, self.caveat(scenario))
 
     def markdown(self) -> str:
         """The leaderboard of each scenario."""
-        lines = ["Means over episodes with 95% bootstrap confidence intervals, in order of return."]
-        for scenario in self.scenarios:
-            columns = self.columns(scenario)
-            lines += ["", f"### {_literal(scenario)}", ""]
-            rows = [["Controller", *(column.heading for column in columns), "Episodes"]]
-            rows.append(["---", *["---:"] * (len(columns) + 1)])
-            for controller in self.ranking(scenario):
-                estimates = [
-                    (column, self.estimate(scenario, controller, column.metric)) for column in columns
-                ]
-                texts = [
-                    f"{column.text(value)} {column.interval(value)}".strip() for column, value in estimates
-                ]
-                rows.append([_literal(controller), *texts, self.episodes(scenario, controller)])
-            lines += [f"| {' | '.join(row)} |" for row in rows]
-            lines += ["", caveat] if (caveat := self.caveat(scenario)) else []
-        return "\n".join(lines) + "\n"
+        return markdown([self.leaderboard(scenario) for scenario in self.scenarios])
 
     def _minus(self, scenario: str, controller: str, other: str, metric: str) -> dict[int, float]:
         own, others = self.values(scenario, controller, metric), self.values(scenario, other, metric)
-        return {seed: value - others[seed] for seed, value in own.items() if seed in others}
 
+        def minus(seed: int) -> float:
+            published = self._published & {(scenario, controller, seed), (scenario, other, seed)}
+            tied = published and math.isclose(own[seed], others[seed], rel_tol=TIE, abs_tol=TIE)
+            return 0.0 if tied else own[seed] - others[seed]
 
-def _literal(name: str) -> str:
-    """A name that Markdown shows as it is."""
-    return re.sub(r"[\\`*_\[\]<>|&$~#!]", lambda match: f"&#{ord(match[0])};", " ".join(name.split()))
+        return {seed: minus(seed) for seed in own if seed in others}

@@ -32,7 +32,10 @@ _OUTPUTS = (
     "cells",
     "results.csv",
     "degradation.csv",
+    "differences.csv",
+    "score.csv",
     "leaderboard.md",
+    "leaderboard.tex",
     "report.html",
     "figures",
     episode_record.RECORD,
@@ -73,9 +76,9 @@ class Schedule:
             )
         world = build_world(scenario)
         self.setups[scenario.name] = Setup(world, engine)
-        for name, point, changes in _sweeps(scenario) if stress else ():
-            self.add(scenario.updated(name=name, communication=changes), engine)
-            self.stresses[name] = point
+        for point, stressed in sweeps(scenario) if stress else ():
+            self.add(stressed, engine)
+            self.stresses[stressed.name] = point
         return world
 
     def cells(self) -> Iterator[_Cell]:
@@ -85,17 +88,24 @@ class Schedule:
                     yield from ((setup, entrant, seed) for seed in self.seeds)
 
 
-def _sweeps(scenario: Scenario) -> Iterator[tuple[str, Stress, dict[str, float]]]:
+def sweeps(scenario: Scenario) -> Iterator[tuple[Stress, Scenario]]:
+    """The points of a scenario's sweeps of delay and loss."""
     name, links = scenario.name, scenario.communication
     for factor in DELAY_FACTORS:
         delays = {
             "node_delay_s": factor * links.node_delay_s,
             "cluster_delay_s": factor * links.cluster_delay_s,
         }
-        yield f"{name}+delay-x{factor}", Stress(name, "delay", factor), delays
+        yield (
+            Stress(name, "delay", factor),
+            scenario.updated(name=f"{name}+delay-x{factor}", communication=delays),
+        )
     for loss in PACKET_LOSSES:
         if loss > links.packet_loss:
-            yield f"{name}+loss-{100 * loss:.0f}", Stress(name, "loss", loss), {"packet_loss": loss}
+            lossy = scenario.updated(
+                name=f"{name}+loss-{100 * loss:.0f}", communication={"packet_loss": loss}
+            )
+            yield Stress(name, "loss", loss), lossy
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:
@@ -108,6 +118,11 @@ def read_manifest(folder: Path) -> dict[str, Any]:
         raise InputError(
             f"{folder} is not a benchmark's folder, and already has {taken[0]}. Choose another --out."
         )
+    return empty_manifest()
+
+
+def empty_manifest() -> dict[str, Any]:
+    """That of a benchmark in which nothing has run."""
     lists: dict[str, Any] = {"commands": [], "scenarios": [], "controllers": [], "stresses": {}}
     return {"format_version": episode_record.FORMAT_VERSION} | lists
 
@@ -145,6 +160,12 @@ def conflicts(folder: Path, plan: Schedule) -> list[str]:
             lines += [f"{controller}: {line}" for line in changed]
         found |= dict.fromkeys(lines)
     return list(found)
+
+
+def is_outdated(folder: Path, plan: Schedule) -> bool:
+    """Whether other settings than the plan's, or other code than today's, made any of the folder's cells."""
+    sources = {record.header["source_sha256"] for record in read_cells(folder)}
+    return bool(conflicts(folder, plan) or sources - {episode_record.source_digest()})
 
 
 def clear(folder: Path) -> None:

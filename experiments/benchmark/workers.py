@@ -1,4 +1,4 @@
-"""Jobs in child processes, on this machine or beside each worker of a Dask cluster.
+"""Jobs in child processes, on this machine or beside each worker of a Dask scheduler.
 
 A job never runs in the caller's process or in Dask's own, so one that crashes takes nothing else with it,
 and jobs on a worker's threads share no state. Children are kept between jobs, with their caches.
@@ -52,14 +52,14 @@ def run_jobs(
 
     Args:
         function: Importable by name wherever it runs.
-        jobs: Picklable arguments. A `bytes` object that jobs share goes to a cluster once.
+        jobs: Picklable arguments. A `bytes` object that jobs share goes to a scheduler once.
         processes: How many local processes; by default one a core, and with 0 the caller's own.
         scheduler: The address of a Dask scheduler, whose workers run the jobs instead.
     """
     if not jobs:
         return
     if scheduler is not None:
-        yield from _on_cluster(function, jobs, scheduler)
+        yield from _on_workers(function, jobs, scheduler)
     elif processes == 0:
         for index, job in enumerate(jobs):
             yield index, _attempt(function, job)
@@ -200,7 +200,7 @@ def _dismiss(owner: str) -> None:
     _beside_worker.pop(owner, _Children()).close()
 
 
-def _on_cluster(
+def _on_workers(
     function: Callable[..., Any], jobs: Sequence[tuple[Any, ...]], address: str
 ) -> Iterator[tuple[int, Any]]:
     try:

@@ -5,44 +5,19 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
 from feedergym.envs.rendering import draw_map
 from feedergym.envs.scenarios import Scenario
 from feedergym.envs.scenarios.world import World
-from feedergym.experiments.benchmark.leaderboard import (
-    CURTAILED,
-    VIOLATION,
-    WITHIN,
-    Estimate,
-    Results,
-    TableColumn,
-    bootstrap,
-)
+from feedergym.experiments.benchmark.columns import CURTAILED, VIOLATION, WITHIN, TableColumn
+from feedergym.experiments.benchmark.estimates import Estimate, bootstrap
+from feedergym.experiments.benchmark.leaderboard import Results
 from feedergym.experiments.episodes.trajectory import Trajectory
 from feedergym.experiments.reporting import equipment_plots, plots
+from feedergym.experiments.reporting.looks import add_legend, look
 
-# A family shares a shape, and each controller keeps its look from one report to the next.
-_LOOKS = {
-    "none": ("#6b7280", "X"),
-    "q": ("#56b4e9", "o"),
-    "coordinated": ("#0050a0", "o"),
-    "as-printed": ("#a78bfa", "o"),
-    "adaptive": ("#d62728", "D"),
-    "volt-var": ("#e6b800", "s"),
-    "volt-var-watt": ("#d9730d", "s"),
-    "ppo": ("#009e73", "^"),
-    "sac": ("#84cc16", "v"),
-    "residual": ("#cc5fa7", ">"),
-    "oracle": ("#000000", "*"),
-    "oracle-equal": ("#8c564b", "*"),
-}
-_RINGED = ("q", "volt-var", "oracle-equal")
-"""Drawn hollow and larger, since each often falls on the very same point as a relative."""
 _BEYOND_PU = 0.04
-_OTHER_COLOURS = ("#e6007e", "#0f766e", "#6d28d9", "#92400e", "#0891b2", "#4d7c0f", "#334155")
-_OTHER_MARKERS = "Pph<d"
 
 
 def trade_off(results: Results, scenario: str) -> Figure:
@@ -53,7 +28,7 @@ def trade_off(results: Results, scenario: str) -> Figure:
         for controller in shown:
             x, y = ([results.estimate(scenario, controller, c.metric)] for c in (CURTAILED, column))
             (across, x_error), (up, y_error) = _bars(x, CURTAILED), _bars(y, column)
-            axes.errorbar(across, up, y_error, x_error, ls="", elinewidth=0.8, **_look(results, controller))
+            axes.errorbar(across, up, y_error, x_error, ls="", elinewidth=0.8, **look(results, controller))
         axes.set(xlabel="curtailed energy (%)")
         right = max(axes.get_xlim()[1], 1)
         if right > 25:  # One wasteful controller must not squeeze the others into a corner.
@@ -65,7 +40,7 @@ def trade_off(results: Results, scenario: str) -> Figure:
         else:
             axes.set_xlim(-0.04 * right, right)
         _scale(axes, column, [v for c in shown for v in results.values(scenario, c, column.metric).values()])
-    _legend(figure, results, shown)
+    add_legend(figure, results, shown)
     return figure
 
 
@@ -73,7 +48,7 @@ def degradation(results: Results, scenario: Scenario) -> Figure:
     """Time within limits, violation and curtailment as the delays grow, and as packets are lost."""
     figure = Figure(figsize=(10, 5.4), layout="constrained")
     name, links = scenario.name, scenario.communication
-    points = {point: stress for point, stress in results.stresses.items() if stress.base == name}
+    points = results.sweep(name)
     shown = [c for c in results.controllers if any(results.cells(point, c) for point in points)]
     for row, kind in zip(figure.subplots(2, 3), ("delay", "loss"), strict=True):
         levels = {name: 1.0 if kind == "delay" else links.packet_loss}
@@ -83,7 +58,7 @@ def degradation(results: Results, scenario: Scenario) -> Figure:
             for place, controller in enumerate(shown):
                 y, error = _bars(_sweep(results, list(levels), controller, column), column)
                 aside = 0.008 * np.ptp(x) * (place - (len(shown) - 1) / 2)
-                axes.errorbar(x + aside, y, error, lw=1, elinewidth=0.5, **_look(results, controller, 5))
+                axes.errorbar(x + aside, y, error, lw=1, elinewidth=0.5, **look(results, controller, 5))
             if kind == "delay":
                 axes.set_xticks(x, [f"{level * links.cluster_delay_s:g}" for level in levels.values()])
             else:
@@ -91,7 +66,7 @@ def degradation(results: Results, scenario: Scenario) -> Figure:
             axes.set_xlabel("delay between clusters (s)" if kind == "delay" else "packet loss (%)")
             values = [v for p in levels for c in shown for v in results.values(p, c, column.metric).values()]
             _scale(axes, column, values)
-    _legend(figure, results, shown)
+    add_legend(figure, results, shown)
     return figure
 
 
@@ -217,26 +192,3 @@ def _scale(axes: Axes, column: TableColumn, values: list[float]) -> None:
         axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         axes.yaxis.set_minor_locator(NullLocator())
         axes.set(ylabel="violation integral (pu s)", ylim=(-0.25 * linear, 2 * max(positive)))
-
-
-def _look(results: Results, controller: str, size: float = 7) -> dict[str, Any]:
-    if controller in _LOOKS:
-        colour, marker = _LOOKS[controller]
-    else:
-        place = [name for name in results.controllers if name not in _LOOKS].index(controller)
-        colour, marker = (
-            _OTHER_COLOURS[place % len(_OTHER_COLOURS)],
-            _OTHER_MARKERS[place % len(_OTHER_MARKERS)],
-        )
-    size *= 1.6 if marker == "*" else 1
-    if controller in _RINGED:
-        return {"color": colour, "marker": marker, "markersize": 1.5 * size, "mfc": "none", "mew": 1.2}
-    return {"color": colour, "marker": marker, "markersize": size, "mec": "white", "mew": 0.5}
-
-
-def _legend(figure: Figure, results: Results, controllers: list[str]) -> None:
-    handles = [Line2D([], [], ls="", **_look(results, controller)) for controller in controllers]
-    labels = [
-        f" {plots.label(controller)}" for controller in controllers
-    ]  # A leading _ would hide the entry.
-    figure.legend(handles, labels, loc="outside right center", handletextpad=0, ncols=1 + len(handles) // 18)

@@ -82,7 +82,8 @@ def test_failing_cells_do_not_sink_the_rest_and_names_stay_text(project, feederg
     assert 'raise ZeroDivisionError("<script>alert(1)</script>")' in page.text
     assert not {"script", "i"} & page.tags
     assert all(source.startswith(("data:", "#")) for source in page.sources)
-    assert "<script>" not in (project / "out" / "leaderboard.md").read_text()
+    for text in (project / "out" / "leaderboard.md").read_text("utf-8"), Results(project / "out").markdown():
+        assert "script" in text and "<script>" not in text
     assert Results(project / "out").estimate(name, "mine:collapse", "violation_pu_s") is None
 
 

@@ -1,0 +1,1 @@
+"""The leaderboard's episodes as data, for comparing a controller with them without running them again."""

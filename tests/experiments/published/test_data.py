@@ -1,0 +1,52 @@
+"""The package's data is what today's code gives. `python -m feedergym.experiments.published` renews it."""
+
+import functools
+
+import pytest
+
+from feedergym.envs.scenarios.world import build_world
+from feedergym.experiments.episodes.find_controller import find_controller
+from feedergym.experiments.published import page, store, suite
+from feedergym.experiments.runner import run_episode
+
+slow = functools.partial(pytest.param, marks=pytest.mark.slow)
+SAMPLE = [
+    ("suburb", "coordinated"),
+    *(slow("suburb", name) for name in store.read("suburb").controllers if name != "coordinated"),
+    *(slow(name, "adaptive") for name in ("ieee13", "ieee34", "ieee123", "eulv")),
+]
+
+
+def test_every_row_is_in_the_suite_and_from_todays_scenario_settings_and_weights():
+    entrant = functools.cache(find_controller)
+    names = [path.stem for path in store.FOLDER.iterdir()]
+    assert "suburb" in names
+    for name in names:
+        published, entry = store.read(name), suite.entries()[name]
+        assert published.differences(entry.scenario) == [], name
+        assert set(published.controllers) <= set(entry.board.controllers), name
+        assert [
+            c for c in published.controllers if not published.is_current(entrant(c), suite.SEEDS)
+        ] == [], name
+
+
+def test_the_page_agrees_with_the_data():
+    assert page.PAGE.read_text(encoding="utf-8").splitlines() == page.page_text().splitlines()
+
+
+@functools.lru_cache(1)
+def world_of(name):
+    return build_world(suite.entries()[name].scenario)
+
+
+@pytest.mark.parametrize(("name", "controller"), SAMPLE)
+def test_a_published_episode_repeats(name, controller, request):
+    if not name.startswith("suburb"):
+        request.getfixturevalue("public_data")
+    published, world, seed = store.read(name), world_of(name), len(name + controller) % 10
+    [record] = [each for each in published.records() if each.key == (name, controller, seed)]
+    assert world.checksums == published.checksums
+    again = run_episode(world, controller, seed, engine=suite.ENGINE).metrics
+    now, then = ({key: v for key, v in each.items() if v is not None} for each in (again, record.metrics))
+    # Another processor rounds differently, and a closed loop carries that on.
+    assert now == pytest.approx(then, rel=1e-3, abs=1e-6)
