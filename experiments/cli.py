@@ -20,6 +20,7 @@ from feedergym.experiments.commands import (
     hosting,
     inspect,
     marl,
+    replay,
     reproduce,
     rerun,
     run,
@@ -96,6 +97,7 @@ _register("evaluate", evaluate.evaluate)
 _register("marl", marl.marl)
 _register("dataset", dataset.dataset)
 _register("rerun", rerun.rerun)
+_register("replay", replay.replay)
 _register("reproduce", reproduce.reproduce)
 _register("list", catalogue.list_all)
 _register("fetch", catalogue.fetch)

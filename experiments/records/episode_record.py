@@ -34,10 +34,11 @@ Files = dict[str, bytes | str]
 
 RECORD, METRICS, SCENARIO, TRAJECTORY = "record.json", "metrics.json", "scenario.toml", "trajectory.npz"
 VOLTAGES, CONTROLLER, TRACEBACK = "final_voltages.csv", "controller", "traceback.txt"
+REPLAY = "replay.html"
 _EVENTS = "events.out.tfevents.feedergym"
 CONTENTS = (
     METRICS, SCENARIO, TRAJECTORY, VOLTAGES, CONTROLLER, TRACEBACK, _EVENTS,
-    "final.dss", "timeline.png", "map.png", RECORD,
+    "final.dss", "timeline.png", "map.png", REPLAY, RECORD,
 )  # fmt: skip
 """All that a record may hold."""
 

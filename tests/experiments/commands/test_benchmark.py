@@ -274,6 +274,7 @@ def test_the_demo_runs_twice_and_replaces_only_its_own_stale_results(project, fe
     printed = feedergym("demo --out out")
     assert all(name in printed for name in built_in_controllers() if "oracle" not in name)
     assert "Leaderboard" in Page(project / "out" / "report.html").text
+    assert "The replay of none beside" in printed and (project / "out" / "replay.html").exists()
     before = finished(project / "out")
     feedergym("demo --out out")
     assert finished(project / "out") == before
