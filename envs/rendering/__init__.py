@@ -1,14 +1,18 @@
 """Pictures of a feeder: the map and the voltage profile, and the same as text."""
 
 from typing import Any
+from weakref import WeakKeyDictionary
 
-import numpy as np
-
-from feedergym.envs.rendering.pictures import draw_map, draw_profile
+from feedergym.envs.rendering.pictures import draw_map
+from feedergym.envs.rendering.profile import draw_profile
+from feedergym.envs.rendering.screen import Screen
 from feedergym.envs.rendering.text import text_map, text_profile
 from feedergym.envs.simulation import FAILURE, Simulation
 
 __all__ = ["draw_map", "draw_profile"]
+
+_screens: WeakKeyDictionary[Simulation, Screen] = WeakKeyDictionary()
+"""Kept here, so that a figure lives as long as its simulation but is not copied or pickled with it."""
 
 
 def render(simulation: Simulation, episode: int, mode: str) -> Any:
@@ -19,19 +23,9 @@ def render(simulation: Simulation, episode: int, mode: str) -> Any:
     if mode == "ansi":
         lines = title, *text_map(world, voltage_pu, loading), *text_profile(world, voltage_pu)
         return "\n".join(lines) + "\n"
-
-    from matplotlib.backends.backend_agg import FigureCanvasAgg
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(12, 5.6), dpi=100, layout="constrained")
-    left, right = figure.subplots(1, 2, width_ratios=(3, 2))
-    coloured = draw_map(left, world, voltage_pu, loading=loading)
-    figure.colorbar(coloured, label="voltage (pu)", extend="both", shrink=0.8)
-    draw_profile(right, world, voltage_pu)
-    figure.suptitle(title)
-    canvas = FigureCanvasAgg(figure)
-    canvas.draw()
-    return np.asarray(canvas.buffer_rgba())[:, :, :3].copy()
+    if simulation not in _screens:
+        _screens[simulation] = Screen(world)
+    return _screens[simulation].frame(title, voltage_pu, loading)
 
 
 def clock_text(clock_s: float) -> str:

@@ -16,6 +16,12 @@ def bus_voltage(world: World, voltage_pu: Floats) -> Floats:
     return worst
 
 
+def fed_buses(world: World) -> Ints:
+    """The buses whose line from their parent is drawn."""
+    buses = world.network.buses
+    return np.flatnonzero((buses.parent >= 0) & ~buses.substation)
+
+
 def substations(world: World) -> Ints:
     """The buses that feeders leave from."""
     clusters = world.plan.clusters
@@ -27,17 +33,17 @@ def substations(world: World) -> Ints:
 def agent_buses(world: World, kind: str) -> Ints:
     """The bus of each agent of a kind."""
     buses = world.inverters.ports.bus[world.inverters.of_kind(kind)]
-    return buses if kind == "pv" else _on_map(world, buses)
+    return buses if kind == "pv" else on_map(world, buses)
 
 
 def overloaded(world: World, loading: Floats | None, enforced: bool = True) -> Ints:
     """(branches, 2) The buses at the ends of those above an enforced rating, or else above a default one."""
     if loading is None or world.equipment is None:
         return np.zeros((0, 2), np.int64)
-    return _on_map(world, world.equipment.buses[(world.equipment.enforced == enforced) & (loading > 1)])
+    return on_map(world, world.equipment.buses[(world.equipment.enforced == enforced) & (loading > 1)])
 
 
-def _on_map(world: World, buses: Ints) -> Ints:
+def on_map(world: World, buses: Ints) -> Ints:
     """A substation is drawn as one point, which stands for all of its buses."""
     xy_m, points, shown = world.network.buses.xy_m, substations(world), buses.copy()
     inside = world.network.buses.substation[buses]

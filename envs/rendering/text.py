@@ -3,7 +3,7 @@
 import numpy as np
 
 from feedergym.envs.arrays import Floats
-from feedergym.envs.rendering.places import agent_buses, bus_voltage, overloaded, substations
+from feedergym.envs.rendering.places import agent_buses, bus_voltage, fed_buses, overloaded, substations
 from feedergym.envs.scenarios.world import World
 
 _OTHER_AGENTS = {"battery": "B", "regulator": "R", "capacitor": "C"}
@@ -14,7 +14,7 @@ def text_map(
 ) -> list[str]:
     """The lines of a map with its key."""
     limits, buses = world.scenario.limits, world.network.buses
-    fed = np.flatnonzero((buses.parent >= 0) & ~buses.substation)
+    fed = fed_buses(world)
     shown = buses.xy_m[np.concatenate([fed, buses.parent[fed], world.plan.clusters.head])]
     extent, last = np.maximum(np.ptp(shown, axis=0), 1e-9), np.array([width - 1, height - 1])
     scale = np.array([2, 1]) * (last / extent / [2, 1]).min()  # A character is twice as tall as it is wide.

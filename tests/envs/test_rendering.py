@@ -1,9 +1,14 @@
+import gc
+import pickle
+import weakref
+
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
 from feedergym.envs.rendering import draw_map, draw_profile
 from feedergym.envs.single import VoltageControlEnv
+from feedergym.envs.vector import VoltageControlVectorEnv
 
 
 def frames(world, mode):
@@ -25,6 +30,22 @@ def test_the_picture_colours_violations(weak_line):
         )
     high, within, low = np.array(counts) > 50
     assert high[0] and not high[1] and not within.any() and low[1] and not low[0]
+
+
+def test_one_figure_serves_every_frame_and_leaves_no_trace_in_the_next(weak_line, monkeypatch):
+    figures, make = [], Figure.__init__
+    monkeypatch.setattr(
+        Figure, "__init__", lambda *a, **k: figures.append(weakref.ref(a[0])) or make(*a, **k)
+    )
+    envs = VoltageControlVectorEnv(3, weak_line(name="$not^^math$"), render_mode="rgb_array")
+    envs.reset(seed=[0, 0, 0])
+    envs.step(np.array([[[utilisation, 0.2], [0, 0]] for utilisation in (-0.04, -0.2, -0.04)]))
+    first, far_too_low, again = envs.render()
+    assert len(figures) == 1 and (first == again).all() and (first != far_too_low).any()
+    assert b"matplotlib" not in pickle.dumps(envs)
+    del envs
+    gc.collect(), gc.collect()
+    assert figures[0]() is None
 
 
 def test_the_text_marks_violations(weak_line):
@@ -70,5 +91,5 @@ def test_version_1_marks_batteries_and_overloaded_branches(weak_line, curtailmen
     assert second == f"12:01, worst loading {info['max_loading']:.0%}, batteries 91% charged"
     assert "B" in drawing and ("!" in drawing) == overloaded
     env.render_mode = "rgb_array"
-    red, green, blue = env.render()[:, :550].astype(int).transpose(2, 0, 1)
+    red, green, blue = env.render()[:480, :550].astype(int).transpose(2, 0, 1)
     assert (((red > 200) & (green < 30) & (blue > 180)).sum() > 200) == overloaded
