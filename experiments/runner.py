@@ -49,6 +49,7 @@ def run_episode(
     final_script: bool = False,
     traced_agents: int = MAX_TRACED_AGENTS,
     on_step: Callable[[VoltageControlEnv], object] | None = None,
+    on_reset: Callable[[VoltageControlEnv], object] | None = None,
 ) -> Episode:
     """Run the episode that a seed names.
 
@@ -58,7 +59,7 @@ def run_episode(
         world: Or an environment of it, which is left open: reusing one saves compiling the feeder.
         controller: A name as on the command line, or a function from the environment to a policy.
         traced_agents: The most agents whose set-points the trajectory keeps.
-        on_step: Called with the environment after each step.
+        on_step, on_reset: Called with the environment after each step, and after the reset.
     """
     make_policy = find_controller(controller) if isinstance(controller, str) else controller
     env = VoltageControlEnv(world, engine=engine) if isinstance(world, World) else world
@@ -67,6 +68,8 @@ def run_episode(
         random.seed(seed)
         np.random.seed(seed % 2**32)  # noqa: NPY002
         observation, _ = env.reset(seed=seed)
+        if on_reset is not None:
+            on_reset(env)
         policy, simulation = following(make_policy(env), env), env.simulation
         recorder = Recorder(simulation, traced_agents)
         failed = truncated = False

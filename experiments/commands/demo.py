@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from feedergym.experiments.commands.benchmark import carry_out
+from feedergym.experiments.commands.replay import replay
 
 _SEEDS = 3
 _COMMAND = "feedergym demo"
@@ -14,7 +15,7 @@ _COMMAND = "feedergym demo"
 def demo(
     out: Annotated[Path, typer.Option(help="The folder to write.")] = Path("runs/demo"),
 ) -> None:
-    """Compare the built-in controllers on a generated suburb. It downloads nothing."""
+    """Compare the built-in controllers on a generated suburb, and replay the best. It downloads nothing."""
     from feedergym.envs.scenarios import load_scenario
     from feedergym.experiments.benchmark import schedule
     from feedergym.experiments.episodes.find_controller import ORACLES, built_in_controllers, find_controller
@@ -37,4 +38,5 @@ def demo(
                 say(f"Replacing the demo in {out}, which another version of feedergym made.")
                 schedule.clear(out)
         carry_out(plan, out, processes=0)  # Child processes would each compile the simulation.
+        replay(out)
     say("Next: `feedergym run suburb --controller coordinated` for one episode, or `feedergym list`.")

@@ -3,6 +3,7 @@
 import csv
 import io
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from feedergym.controllers.registry import LAWS
 from feedergym.envs.errors import InputError
 from feedergym.envs.scenarios import load_scenario
 from feedergym.envs.scenarios.world import build_world
+from feedergym.envs.single import VoltageControlEnv
 from feedergym.experiments.episodes.find_controller import Entrant, find_controller, trained_entrant
 from feedergym.experiments.episodes.user_code import UserCode, forget_user_code
 from feedergym.experiments.records import episode_record
@@ -24,8 +26,9 @@ ROUNDING = 1e-9
 
 
 class Comparison(NamedTuple):
-    """How a repeat differs from its record: in results, and in what they were made from."""
+    """A repeat, and how it differs from its record: in results, and in what they were made from."""
 
+    episode: Episode
     results: list[str]
     inputs: list[str]
 
@@ -37,9 +40,15 @@ class Repeater:
         self._last: tuple[tuple[bytes, str], Setup] | None = None
         forget_user_code()
 
-    def repeat(self, record: Record) -> Comparison:
-        """Run the record's episode again. Nothing is written."""
-        header, setup = record.header, self._setup(record)
+    def repeat(
+        self, record: Record, watch: Callable[[VoltageControlEnv], object] | None = None
+    ) -> Comparison:
+        """Run the record's episode again. Nothing is written.
+
+        Args:
+            watch: Called with the environment after the reset and after each step.
+        """
+        header, setup = record.header, self.setup(record)
         entrant = _entrant(record)
         now = setup.header(entrant, header["seed"])
         inputs = episode_record.differences(header, now, "versions", "checksums")
@@ -49,16 +58,25 @@ class Repeater:
         traced = len(record.trajectory().get("agents", ()))
         # A record that does not say which engine ran it is from when live controls always ran on OpenDSS.
         engine = header.get("ran_on", "opendss" if setup.world.circuit.live_controls else header["engine"])
-        episode = run_episode(setup.world, entrant, header["seed"], engine=engine, traced_agents=traced)
+        episode = run_episode(
+            setup.world,
+            entrant,
+            header["seed"],
+            engine=engine,
+            traced_agents=traced,
+            on_step=watch,
+            on_reset=watch,
+        )
         results = _changed_metrics(record.metrics or {}, episode.metrics) + _changed_course(record, episode)
         if (record.folder / episode_record.VOLTAGES).exists():
             old = (record.folder / episode_record.VOLTAGES).read_text(encoding="utf-8", errors="replace")
             results += _changed_voltages(old, episode_record.voltages_csv(setup.world, episode))
         if results:
             inputs += episode_record.differences(header, now, "platform", "source_sha256")
-        return Comparison(results, inputs)
+        return Comparison(episode, results, inputs)
 
-    def _setup(self, record: Record) -> Setup:
+    def setup(self, record: Record) -> Setup:
+        """The record's world, as this version builds it."""
         path = record.folder / episode_record.SCENARIO
         key = path.read_bytes(), record.header["engine"]
         if self._last is None or self._last[0] != key:

@@ -1,0 +1,1 @@
+"""A recorded episode, run again and written as one page that plays it."""
