@@ -30,6 +30,7 @@ class Screen:
         figure.colorbar(self._map.lines, label="voltage (pu)", extend="both", shrink=0.8)
         self._profile = Profile(self._right, world, world.base_voltage_pu)
         self._right.set_ylim(self._span_pu(world.base_voltage_pu))
+        self._right.locator_params("y", steps=[1, 2, 5, 10])  # Every span then has labels of one width.
         self._title = figure.suptitle("room\nfor two lines" if equipment else "room", parse_math=False)
         figure.draw_without_rendering()
         figure.set_layout_engine("none")

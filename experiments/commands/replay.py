@@ -35,7 +35,7 @@ def replay(
         raise InputError(f"--out {out} must name a page, such as {out / REPLAY}.")
     names = None if controllers is None else [name.strip() for name in controllers.split(",") if name.strip()]
     records = chosen_records(folder, scenario, seed, names, beside)
-    with progress_bar("Steps", 1) as show:
+    with progress_bar("Replay", 1) as show:
         runs = rerun_all(records, show)
     write_atomically(out, page := replay_page(runs).encode(errors="backslashreplace"))
     for run in runs:

@@ -99,7 +99,7 @@ class Details {
       const silence = frames.links.at(frame, link), state = scene.linkState(link, silence);
       const news = state === DOWN ? (silence === CUT ? "cut off" : "timed out") : scene.duration(silence + scene.links.delay[link]);
       const name = scene.stations.names[scene.links.sender[link]];
-      return [at ? ", " : "Age of each neighbour's report: ", element("span", ["", "late", "bad"][state], `${name} ${news}`)];
+      return [at ? ", " : "Age of each neighbour's report: ", element("span", ["", "late", "bad"][state], `${name} (${news})`)];
     });
     this.links.replaceChildren(...reports);
   }

@@ -1,15 +1,15 @@
 // The map. Every pane's has the player's view, so that they move together.
 
-const MAP_MARGIN = { side: 26, top: 44, bottom: 30 }, REACH_PX = 12, LEAST_LABELLED_PX = 5.5;
+const MAP_MARGIN = { side: 26, top: 52, bottom: 30 }, REACH_PX = 12, LEAST_LABELLED_PX = 5.5;
 
 /** The symbols on a map: {kind, bus, radius, shift}, and an `agent` or a `device` or both. */
-function markersOf({ agents, devices, stations, buses }) {
+function markersOf({ agents, devices, stations, buses }, zoom) {
   const markers = agents.kinds.map((kind, agent) => ({ kind, agent, bus: stations.bus[agent] }));
   devices.forEach(({ kind, bus, agent }, device) => {
     if (agent === null) markers.push({ kind, bus, device });
     else markers[agent].device = device;
   });
-  const largest = clamp(68 / Math.sqrt(markers.length), 1.5, 10);
+  const largest = Math.min(68 * Math.sqrt(zoom / markers.length), 10);
   const most_kva = agents.rating_kva.reduce((most, each) => Math.max(most, each));
   const place = (bus) => `${buses.xy_m[0][bus]} ${buses.xy_m[1][bus]}`;
   const taken = new Map(buses.substations.map((bus) => [place(bus), 9]));
@@ -26,7 +26,7 @@ function markersOf({ agents, devices, stations, buses }) {
 class FeederMap {
   constructor(player, run, canvas) {
     const { scene } = player, { fed, substations, xy_m } = scene.buses;
-    Object.assign(this, { player, scene, run, markers: markersOf(scene), frame: null });
+    Object.assign(this, { player, scene, run, frame: null });
     this.bounds = xy_m.map((along) => {
       const values = [...fed, ...substations, ...scene.stations.bus].map((bus) => along[bus]);
       const [low, high] = [Math.min, Math.max].map((pick) => values.reduce((one, other) => pick(one, other)));
@@ -56,6 +56,7 @@ class FeederMap {
     this.centre = [width / 2, (height + top - bottom) / 2];
     this.x = east.map((metres) => Math.round(this.centre[0] + this.scale * (metres - across.middle - view.x)));
     this.y = north.map((metres) => Math.round(this.centre[1] - this.scale * (metres - up.middle - view.y)));
+    this.markers = markersOf(this.scene, view.zoom);
     this.show(this.frame);
   }
 
@@ -140,6 +141,7 @@ class FeederMap {
     for (const bus of this.scene.buses.substations) drawSymbol(pen, "substation", x[bus], y[bus], 8);
     for (const marker of this.markers) {
       const { kind, bus, shift, radius, agent } = marker, live = frame !== null;
+      if (radius < 1) continue; // Thousands would hide the feeder. They appear on zooming in.
       const crossed = live && agent !== undefined && troubles(frames, frame, agent).length > 0;
       drawSymbol(pen, kind, x[bus], y[bus] + shift, radius, live ? this.levels(marker) : [], crossed);
       if (kind !== "regulator" || !live || radius < LEAST_LABELLED_PX) continue;
