@@ -68,18 +68,16 @@ class FeederMap:
         self._axes, self._world, self._xy, self._fed = axes, world, buses.xy_m / 1000, fed_buses(world)
         xy, fed = self._xy, self._fed
         self._detail = detail = float(np.clip(25 / np.sqrt(max(len(fed), 1)), 0.15, 1.0))
-        self._segments: Any = np.stack([xy[buses.parent[fed]], xy[fed]], axis=1)
-        self._widths = detail * (0.8 + 0.9 * buses.phases[fed])
-        self.lines = LineCollection(self._segments, linewidths=self._widths, capstyle="round", zorder=3)
+        segments: Any = np.stack([xy[buses.parent[fed]], xy[fed]], axis=1)
+        self._segments, self._widths = segments, detail * (0.8 + 0.9 * buses.phases[fed])
+        self.lines = LineCollection(segments, linewidths=self._widths, capstyle="round", zorder=3)
         colours: Any = colormaps["tab20"](7 * np.arange(len(clusters)) % 20)[clusters.owner[fed]]
         self.lines.set(**_voltage_colours(world.scenario.limits) if by_voltage else {"color": colours})
         axes.add_collection(self.lines)
         if links and by_voltage:
             pale = 0.7 + 0.3 * colours
             axes.add_collection(
-                LineCollection(
-                    self._segments, colors=pale, linewidths=15 * detail, capstyle="round", zorder=1
-                )
+                LineCollection(segments, colors=pale, linewidths=15 * detail, capstyle="round", zorder=1)
             )
         if links:
             self._draw_links()
@@ -87,7 +85,14 @@ class FeederMap:
         self._overloads = {enforced: self._overload_marks(*_OVERLOADS[enforced]) for enforced in overloads}
         start = substations(world)
         axes.scatter(
-            *xy[start].T, s=130, marker="*", c="white", edgecolors="black", zorder=6, label="substation"
+            xy[start, 0],
+            xy[start, 1],
+            s=130,
+            marker="*",
+            c="white",
+            edgecolors="black",
+            zorder=6,
+            label="substation",
         )
         axes.update_datalim([xy[start[0]] - 0.002, xy[start[0]] + 0.002])  # A lone bus has no extent.
         axes.set(xticks=[], yticks=[])

@@ -24,7 +24,7 @@ class Beliefs:
         self._half_band_pu = (limits.v_max_pu - limits.v_min_pu) / 2
         self._terminals, self._clusters = plan.stations.nodes[: plan.stations.agents], len(plan.clusters)
         self._watched = plan.watched.entry_node
-        self._watched_in = plan.stations.cluster.repeat(np.diff(plan.watched.entry_start.astype(np.int64)))
+        self._watched_in = plan.stations.cluster.repeat(np.diff(plan.watched.entry_start).astype(int))
 
     def held(self, simulation: Simulation) -> dict[str, Any]:
         """(agents,) each, by the name of the feature, of those that the version has."""
