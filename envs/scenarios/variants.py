@@ -52,6 +52,10 @@ VARIANTS = {
     "day": Variant("a whole day in 30 s steps, with live regulators and capacitors", _day),
     "storage": Variant("batteries beside the largest PV systems, on version 1", _adding("storage")),
     "switching": Variant("regulators and capacitors as agents, on version 1", _adding("switching")),
+    "messages": Variant(
+        "two numbers that each agent writes to the others, on version 1",
+        lambda _: {"environment_version": 1, "message_size": 2},
+    ),
     "delay": Variant("five times the delays", _delay),
     "loss": Variant("30% packet loss", lambda _: {"communication": {"packet_loss": 0.3}}),
     "partition": Variant("the graph is cut in two for the middle half of the episode", _partition),
