@@ -22,3 +22,4 @@ html_title = f"feedergym {release}"
 html_static_path = ["static"]
 html_css_files = ["manual.css"]
 html_copy_source = html_show_copyright = html_domain_indices = False
+html_show_search_summary = False  # A browser would refuse to fetch them from a folder.

@@ -48,7 +48,9 @@ def python_page(root: Path) -> str:
     for home in sorted(homes, key=lambda home: (_FOLDERS.index(home.split(".")[1]), home)):
         parts += [f"{home}\n{'-' * len(home)}", f".. py:module:: {home}", _docstring(_find(package, home))]
         parts += [_entry(one) for one in members.values() if one.path == f"{home}.{one.name}"]
-    return "\n\n".join(parts) + "\n"
+    # Sphinx would look for a name that a docstring mentions only in that docstring's own module.
+    links = {f"`{member.name}`": f"`~{member.path}`" for member in members.values()}
+    return re.sub(r"(?<!`)`\w+`(?!`)", lambda name: links.get(name[0], name[0]), "\n\n".join(parts) + "\n")
 
 
 def _exported(module: Any) -> Iterator[Any]:
