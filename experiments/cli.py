@@ -13,6 +13,7 @@ import typer
 from feedergym.experiments.commands import (
     benchmark,
     catalogue,
+    curves,
     dataset,
     demo,
     evaluate,
@@ -95,6 +96,7 @@ _register("hosting", hosting.hosting)
 _register("train", train.train)
 _register("evaluate", evaluate.evaluate)
 _register("marl", marl.marl)
+_register("curves", curves.curves)
 _register("dataset", dataset.dataset)
 _register("rerun", rerun.rerun)
 _register("replay", replay.replay)
