@@ -1,5 +1,6 @@
 """Any scenario as a BenchMARL task, and experiments on it that log to local files only."""
 
+import contextlib
 import dataclasses
 import math
 import os
@@ -11,9 +12,13 @@ from typing import Any
 import numpy as np
 
 from feedergym.baselines.extra import missing
+from feedergym.baselines.plain_rows import VARIANCE_FLOOR
+from feedergym.envs.arrays import Floats32
 from feedergym.envs.errors import InputError
 from feedergym.envs.scenarios.files import ScenarioLike, load_scenario
+from feedergym.envs.scenarios.world import World
 from feedergym.envs.suggestions import suggestion
+from feedergym.envs.vector import VoltageControlVectorEnv
 
 try:
     import torch
@@ -24,6 +29,7 @@ try:
     from torchrl.data import Composite
     from torchrl.envs import ObservationNorm, TransformedEnv
 
+    from feedergym.baselines.benchmarl_aids import Aids
     from feedergym.baselines.torchrl_env import TorchRLEnv
 except ImportError as error:
     raise ImportError(missing("marl")) from error
@@ -31,24 +37,32 @@ except ImportError as error:
 ALGORITHMS = tuple(
     name for name, config in algorithm_config_registry.items() if config.supports_continuous_actions()
 )
-_FRAMES_PER_BATCH, _ENVIRONMENTS, _EVALUATIONS = 2048, 64, 5
+_FRAMES_PER_BATCH, _ENVIRONMENTS, _EVALUATIONS = 2048, 256, 5
+_SAMPLED_EPISODES, _SAMPLED_STEPS = 64, 16
 _DEFAULTS: dict[str, Any] = {
     "loggers": ["csv", "tensorboard"],
     "render": False,
     "checkpoint_at_end": True,
     "exclude_buffer_from_checkpoint": True,
     "gamma": 0.5,
-    "lr": 1e-3,
+    "lr": 3e-3,
+    "evaluation_episodes": 8,
     "on_policy_n_envs_per_worker": _ENVIRONMENTS,
     "on_policy_collected_frames_per_batch": _FRAMES_PER_BATCH,
     "on_policy_minibatch_size": 256,
-    "on_policy_n_minibatch_iters": 4,
+    "on_policy_n_minibatch_iters": 2,
     "off_policy_n_envs_per_worker": _ENVIRONMENTS,
     "off_policy_collected_frames_per_batch": _FRAMES_PER_BATCH,
-    "off_policy_n_optimizer_steps": 64,
-    "off_policy_memory_size": 50_000,
+    "off_policy_n_optimizer_steps": 32,
+    "off_policy_memory_size": 20_480,
+    "polyak_tau": 0.05,
+    "exploration_eps_init": 0.4,
+    "exploration_eps_end": 0.1,
+    "scale_mapping": "biased_softplus_0.3",
+    "alpha_init": 0.05,
 }
-"""Where they differ from BenchMARL's own, which log to Weights & Biases and suit a GPU."""
+"""Where they differ from BenchMARL's own, which log to Weights & Biases and suit a GPU. An
+algorithm takes those that it has."""
 
 
 class FeederTask(TaskClass):
@@ -73,12 +87,18 @@ class FeederTask(TaskClass):
         return partial(TorchRLEnv, num_envs=num_envs, seed=first, device=device, **self.config)
 
     def get_env_transforms(self, env: Any) -> list[Any]:
-        """Critics get the state's voltages on the scale of the rows, with the limits at -1 and 1."""
+        """Each group's rows are standardised, and the state's voltages have the limits at -1 and 1."""
         size, limits = env.observation_spec["state"].shape[-1], env.envs.scenario.limits
         is_voltage = torch.arange(size, device=env.device) < int(env.envs.world.monitored.sum())
         middle = torch.where(is_voltage, (limits.v_max_pu + limits.v_min_pu) / 2, 0.0)
         half_band = torch.where(is_voltage, (limits.v_max_pu - limits.v_min_pu) / 2, 1.0)
-        return [ObservationNorm(middle, half_band, in_keys=["state"], standard_normal=True)]
+        scales: dict[Any, Any] = {"state": (middle, half_band)}
+        for kind, rows in _sample_rows(env.envs.world).items():
+            mean, variance = rows.mean(axis=0, dtype=float), rows.var(axis=0, dtype=float)
+            scales[kind, "observation"] = torch.tensor(
+                np.float32([mean, np.sqrt(variance + VARIANCE_FLOOR)]), device=env.device
+            )
+        return [ObservationNorm(*pair, in_keys=[key], standard_normal=True) for key, pair in scales.items()]
 
     def supports_continuous_actions(self) -> bool:
         return True
@@ -113,6 +133,20 @@ class FeederTask(TaskClass):
     @staticmethod
     def env_name() -> str:
         return "feedergym"
+
+
+def _sample_rows(world: World) -> dict[str, Floats32]:
+    """(samples, features) What each kind of agent sees under random actions. They are the same every time."""
+    generator, seen = np.random.default_rng(0), []
+    with contextlib.closing(VoltageControlVectorEnv(_SAMPLED_EPISODES, world)) as envs:
+        envs.reset(seed=0)
+        for _ in range(_SAMPLED_STEPS):
+            seen.append(envs.step(generator.uniform(-0.5, 0.5, envs.action_space.shape))[0])
+    rows = np.concatenate(seen)
+    return {
+        kind: rows[:, world.inverters.of_kind(kind)].reshape(-1, rows.shape[-1])
+        for kind in dict.fromkeys(envs.agent_kinds)
+    }
 
 
 class Validation(Callback):
@@ -158,12 +192,12 @@ def _scores(episode: Any, steps: int) -> dict[str, float]:
 def make_experiment(
     task: FeederTask,
     algorithm: str = "mappo",
-    frames: int = 102_400,
+    frames: int = 204_800,
     seed: int = 0,
     out: str | os.PathLike[str] = "runs/marl",
     settings: dict[str, Any] | None = None,
 ) -> Experiment:
-    """An experiment to ``run()``, with networks of two layers of 64. Its first callback is a `Validation`.
+    """An experiment to ``run()``, with networks of two layers of 64. Its callbacks: `Validation`, `Aids`.
 
     Args:
         frames: Steps of one environment to learn from, rounded up so that an evaluation ends the run.
@@ -177,7 +211,8 @@ def make_experiment(
     settings = settings or {}
     config, learner = ExperimentConfig.get_from_yaml(), algorithm_config_registry[algorithm].get_from_yaml()
     owners = {field.name: owner for owner in (learner, config) for field in dataclasses.fields(owner)}
-    for key, value in (_DEFAULTS | {"save_folder": os.fspath(out)} | settings).items():
+    defaults = {key: value for key, value in _DEFAULTS.items() if key in owners}
+    for key, value in (defaults | {"save_folder": os.fspath(out)} | settings).items():
         if key not in owners:
             raise InputError(f"BenchMARL's {algorithm} has no setting {key!r}. {suggestion(key, owners)}")
         setattr(owners[key], key, _fitting(key, value, getattr(owners[key], key)))
@@ -197,8 +232,8 @@ def make_experiment(
     except ValueError as error:
         raise InputError(f"BenchMARL: {error}.") from None
     Path(config.save_folder).mkdir(parents=True, exist_ok=True)
-    model = dataclasses.replace(MlpConfig.get_from_yaml(), num_cells=[64, 64])
-    return Experiment(task, learner, model, seed, config, callbacks=[Validation()])
+    model = dataclasses.replace(MlpConfig.get_from_yaml(), num_cells=[64, 64], activation_class=torch.nn.ReLU)
+    return Experiment(task, learner, model, seed, config, callbacks=[Validation(), Aids()])
 
 
 def _fitting(key: str, value: Any, default: Any) -> Any:

@@ -7,6 +7,7 @@ import zipfile
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -16,7 +17,7 @@ from feedergym.baselines.encoding import Encoding, applied, move_of
 from feedergym.baselines.plain_rows import RowsController
 from feedergym.controllers.memory import Remembering
 from feedergym.controllers.registry import act_on
-from feedergym.envs.arrays import Floats32
+from feedergym.envs.arrays import Floats, Floats32
 from feedergym.envs.errors import InputError
 from feedergym.envs.features import OBSERVATION_VERSION
 from feedergym.envs.grid.network import KINDS
@@ -107,6 +108,19 @@ class Policy:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the file that `load_policy` reads."""
         Path(path).write_bytes(self.to_bytes())
+
+
+def exported(
+    network: Any, mean: Floats, deviation: Floats
+) -> tuple[tuple[Floats32, ...], tuple[Floats32, ...]]:
+    """The weights and biases of a torch module's linear layers, for inputs that are not yet standardised."""
+    linear = [layer for layer in network.modules() if hasattr(layer, "weight")]
+    weights = [layer.weight.numpy(force=True).T.astype(float) for layer in linear]
+    biases = [layer.bias.numpy(force=True).astype(float) for layer in linear]
+    weights[0] /= deviation[:, None]
+    biases[0] -= mean @ weights[0]
+    stored = partial(np.ascontiguousarray, dtype=np.float32)
+    return tuple(map(stored, weights)), tuple(map(stored, biases))
 
 
 @dataclass(frozen=True)

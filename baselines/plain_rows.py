@@ -13,6 +13,25 @@ from feedergym.envs.errors import InputError
 if TYPE_CHECKING:
     from feedergym.baselines.learned import Policy
 
+VARIANCE_FLOOR = 0.01
+"""Is added to each feature's variance when rows are standardised, since many features are constant."""
+
+
+def description(env: Any, networks: list[list[str]], privileged: str | None = None) -> dict[str, Any]:
+    """The metadata of a policy that has learnt from this vector environment's rows.
+
+    Args:
+        networks: For each network, the kinds of agent that share it.
+    """
+    return {
+        "encoding": "rows",
+        "observation_version": env.scenario.environment_version,
+        "features": [feature.name for feature in env.features],
+        "outputs": env.action_space.shape[-1],
+        "networks": networks,
+        "privileged": privileged,
+    }
+
 
 @dataclass(frozen=True)
 class RowsController:

@@ -5,8 +5,24 @@ from typing import Any, Literal, Self
 from pydantic import Field, ValidationError, model_validator
 
 from feedergym.envs.errors import InputError
+from feedergym.envs.scenarios.scenario import Scenario
 from feedergym.envs.settings import Settings
 from feedergym.envs.suggestions import suggestion
+
+EPISODE_STEPS = 120
+FAILURE_REWARD = -50.0
+"""Stands in for the reward of a failed power flow, whose size would swamp everything else in a batch."""
+
+
+def episode_length(scenario: Scenario, most: int = EPISODE_STEPS) -> int:
+    """The steps after which a training episode is cut, for variety, unless the scenario has timed events."""
+    timed = (
+        scenario.communication.outages
+        or any(fault.start_s for fault in scenario.faults)
+        or scenario.sun.start_s
+        or scenario.feeder.controls == "live"
+    )
+    return scenario.steps if timed else min(scenario.steps, most)
 
 
 class Recipe(Settings):
@@ -22,11 +38,15 @@ class Recipe(Settings):
     """The controller that a residual policy corrects."""
     warm_start: bool = False
     """Imitate `coordinated` first."""
+    encoding: Literal["rows"] | None = None
+    """With ``rows``, every kind of agent learns, from its plain row, and the outputs are its action."""
 
     reward: Literal["credit", "agent", "team"] = "credit"
     """What is learnt from: difference rewards, or the environment's own for each agent or for the team."""
     discount: float = Field(0.0, ge=0, lt=1)
     """0 suits credit: the feeder has no inertia, so an action's cost falls in its own step."""
+    gae_lambda: float | None = Field(None, ge=0, le=1)
+    """PPO's, in place of Stable-Baselines3's 0.95."""
     hidden: tuple[int, ...] = Field((64, 64), min_length=1)
     learning_rate: tuple[float, float] = (2e-3, 1e-4)
     noise: tuple[float, float] = (0.15, 0.01)
@@ -40,7 +60,7 @@ class Recipe(Settings):
     """How often a timestep is learnt from, on average. PPO rounds this up."""
     replay_size: int = Field(30_000, ge=1, le=10**8)
     """SAC's. It is short because credit is relative to the policy that earned it."""
-    episode_steps: int = Field(120, ge=1)
+    episode_steps: int = Field(EPISODE_STEPS, ge=1)
     """Training episodes are cut to this length, for variety, unless the scenario has timed events."""
     softness_pu: float = Field(0.00015, gt=0)
     caution: float = Field(1.0, ge=0)
@@ -57,6 +77,13 @@ class Recipe(Settings):
     def _consistent(self) -> Self:
         if self.centralised and self.reward != "team":
             raise ValueError("a centralised policy learns from reward=team")
+        if self.encoding and (
+            self.reward == "credit" or self.centralised or self.reference or self.warm_start
+        ):
+            raise ValueError(
+                "encoding=rows learns from reward=team or agent, and takes no --centralised, --residual or "
+                "--warm-start"
+            )
         if not all(0 < value <= 1 for value in (*self.learning_rate, *self.noise)):
             raise ValueError("learning_rate and noise must be above 0, and at most 1")
         if self.algo == "ppo" and self.rollout_steps < 2:
@@ -75,8 +102,16 @@ class Recipe(Settings):
         if sac:
             defaults |= {"timesteps": 1_200_000, "rows": 192, "rollout_steps": 1, "batch_size": 256}
             defaults |= {"noise": (0.2, 0.03), "learning_rate": (2e-3, 2e-4), "softness_pu": 0.0005}
-        if centralised or given.get("reward", "credit") != "credit":
+        if centralised or given.get("encoding") or given.get("reward", "credit") != "credit":
             defaults |= {"discount": 0.9, "learning_rate": (1e-3, 1e-4), "rollout_steps": 1 if sac else 32}
+        if given.get("encoding"):
+            defaults |= {
+                "reward": "team",
+                "discount": 0.5,
+                "noise": (0.3, 0.03),
+                "learning_rate": (2e-3, 2e-4),
+            }
+            defaults |= {"rollout_steps": 1 if sac else 16, "rounds": 5, "validation_episodes": 8}
         if centralised:
             defaults |= {"reward": "team", "timesteps": 100_000, "rows": 8, "batch_size": 128, "epochs": 4}
             defaults |= {"rollout_steps": 8 if sac else 128, "learning_rate": (3e-4, 3e-5)}

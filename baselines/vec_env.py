@@ -88,7 +88,9 @@ class SharedPolicyVecEnv(RowsVecEnv):
         self._lengths = [np.zeros(env.num_envs, dtype=int) for env in self.envs]
         self._seed: int | None = None
         row = spaces.observation_box(features=self.envs[0].features)
-        super().__init__(self._edges[-1], row, spaces.action_box())
+        super().__init__(
+            self._edges[-1], row, spaces.action_box(message_size=self.envs[0].scenario.message_size)
+        )
 
     @property
     def episode_clock(self) -> Ints:
@@ -111,8 +113,9 @@ class SharedPolicyVecEnv(RowsVecEnv):
         return np.concatenate([rows.reshape(-1, rows.shape[-1]) for rows in observations])
 
     def step_async(self, actions: np.ndarray) -> None:
-        if np.shape(actions) != (self.num_envs, 2):
-            raise InputError(f"The actions have shape {np.shape(actions)}, not {(self.num_envs, 2)}.")
+        shape = self.num_envs, *self.envs[0].action_space.shape[2:]
+        if np.shape(actions) != shape:
+            raise InputError(f"The actions have shape {np.shape(actions)}, not {shape}.")
         self._actions = np.asarray(actions)
 
     def step_wait(self) -> tuple[Floats32, Floats32, Mask, list[dict[str, Any]]]:
@@ -121,7 +124,7 @@ class SharedPolicyVecEnv(RowsVecEnv):
         infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
         for part, env in enumerate(self.envs):
             rows, agents = slice(*self._edges[part : part + 2]), self._rows_of(env)
-            actions = self._to_actions(part, self._actions[rows].reshape(-1, agents, 2))
+            actions = self._to_actions(part, self._actions[rows].reshape(env.num_envs, agents, -1))
             began = thread_seconds()
             observation, reward, failed, truncated, _ = env.step(actions)
             self.simulation_s += thread_seconds() - began

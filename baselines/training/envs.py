@@ -1,4 +1,4 @@
-"""What ``feedergym train`` learns in: `Encoding`'s inputs and outputs, and short episodes."""
+"""What ``feedergym train`` learns in: short episodes, with plain rows or with `Encoding`."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,31 +9,18 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 from feedergym.baselines.encoding import Encoding, applied, move_of, outputs_for, setpoints_of
-from feedergym.baselines.recipe import Recipe
+from feedergym.baselines.recipe import FAILURE_REWARD, Recipe, episode_length
 from feedergym.baselines.training.difference_reward import Credit
 from feedergym.baselines.vec_env import SharedPolicyVecEnv
 from feedergym.controllers import make_controller
 from feedergym.envs.arrays import Floats, Floats32, Mask
 from feedergym.envs.errors import InputError
-from feedergym.envs.scenarios.scenario import Scenario
 from feedergym.envs.scenarios.world import World
 from feedergym.envs.stopwatch import thread_seconds
 from feedergym.envs.vector import VoltageControlVectorEnv
 
 TEACHER = "coordinated"
 _STAGGERED_GROUPS = 4
-_FAILURE_REWARD = -50.0
-"""Stands in for the reward of a failed power flow, whose size would swamp everything else in a batch."""
-
-
-def _episode_steps(scenario: Scenario, recipe: Recipe) -> int:
-    timed = (
-        scenario.communication.outages
-        or any(fault.start_s for fault in scenario.faults)
-        or scenario.sun.start_s
-        or scenario.feeder.controls == "live"
-    )
-    return scenario.steps if timed else min(scenario.steps, recipe.episode_steps)
 
 
 def _input_box(encoding: Encoding, agents: int = 1) -> gym.spaces.Box:
@@ -47,8 +34,51 @@ def _solar(world: World) -> int:
     return world.inverters.of_kind("pv").stop
 
 
-class SharedTraining(SharedPolicyVecEnv):
-    """For a policy that all PV systems share. Each scenario gets about as many of the rows.
+class _ShortEpisodes(SharedPolicyVecEnv):
+    """Each scenario gets about as many of the rows, given how many of its `agents` have one."""
+
+    def __init__(self, worlds: Sequence[World], recipe: Recipe, rows: int, agents: Sequence[int]) -> None:
+        episodes = [max(round(rows / len(worlds) / count), 1) for count in agents]
+        super().__init__(list(worlds), episodes, "team" if recipe.reward == "team" else "agent")
+        self._longest = [episode_length(world.scenario, recipe.episode_steps) for world in worlds]
+        self._limits = [np.zeros(count, dtype=int) for count in episodes]
+
+    def reset(self) -> Floats32:
+        inputs = super().reset()
+        # The first episodes end at different times, so that a batch holds the starts of some and not of all.
+        for part, limits in enumerate(self._limits):
+            group = np.arange(len(limits)) % _STAGGERED_GROUPS + part / len(self._limits)
+            limits[:] = np.ceil(self._longest[part] * (1 - group / _STAGGERED_GROUPS))
+        return inputs
+
+    def _restart(self, part: int, episodes: Mask, seed: int | None = None) -> Floats32:
+        self._limits[part][episodes] = self._longest[part]
+        return super()._restart(part, episodes, seed)
+
+    def _cut_short(self, part: int) -> Mask:
+        return self._lengths[part] >= self._limits[part]
+
+
+class RowsTraining(_ShortEpisodes):
+    """For a policy that agents of every kind share, with the environment's own rows, actions and reward."""
+
+    def __init__(self, worlds: Sequence[World], recipe: Recipe, rows: int) -> None:
+        if (
+            len({(world.scenario.environment_version, world.scenario.message_size or 0) for world in worlds})
+            > 1
+        ):
+            raise InputError(
+                "With encoding=rows, all scenarios need the same rows. Give them one message_size, and add "
+                "--environment-version 1."
+            )
+        super().__init__(worlds, recipe, rows, [len(world.inverters) for world in worlds])
+
+    def _rewards(self, part: int, team: Floats, failed: Mask) -> Floats:
+        return np.where(failed[:, None], FAILURE_REWARD, super()._rewards(part, team, failed))
+
+
+class SharedTraining(_ShortEpisodes):
+    """For a policy that all PV systems share, through `Encoding`.
 
     Other kinds of agent have no rows, and stay at zero.
 
@@ -59,8 +89,7 @@ class SharedTraining(SharedPolicyVecEnv):
     """
 
     def __init__(self, worlds: Sequence[World], recipe: Recipe, rows: int) -> None:
-        episodes = [max(round(rows / len(worlds) / _solar(world)), 1) for world in worlds]
-        super().__init__(list(worlds), episodes, "team" if recipe.reward == "team" else "agent")
+        super().__init__(worlds, recipe, rows, [_solar(world) for world in worlds])
         self.encodings = [Encoding.of(env, recipe.reference) for env in self.envs]
         self.observation_space = _input_box(self.encodings[0])
         self.expected: Callable[[], Floats32] | None = None
@@ -69,19 +98,9 @@ class SharedTraining(SharedPolicyVecEnv):
         credited = worlds if recipe.reward == "credit" else []
         self._credits = [Credit(world, *shaping, recipe.levelling) for world in credited]
         self._teachers = [make_controller(TEACHER, env) for env in self.envs]
-        self._longest = [_episode_steps(world.scenario, recipe) for world in worlds]
-        self._limits = [np.zeros(count, dtype=int) for count in episodes]
         self._rows: dict[int, Floats32] = {}
         self._starts: dict[int, Floats32] = {}
         self._wanted: dict[int, Floats] = {}
-
-    def reset(self) -> Floats32:
-        inputs = super().reset()
-        # The first episodes end at different times, so that a batch holds the starts of some and not of all.
-        for part, limits in enumerate(self._limits):
-            group = np.arange(len(limits)) % _STAGGERED_GROUPS + part / len(self._limits)
-            limits[:] = np.ceil(self._longest[part] * (1 - group / _STAGGERED_GROUPS))
-        return inputs
 
     def teacher_outputs(self) -> Floats32:
         """(rows, 2) The outputs that would give `TEACHER`'s actions now."""
@@ -93,10 +112,6 @@ class SharedTraining(SharedPolicyVecEnv):
 
     def _rows_of(self, env: VoltageControlVectorEnv) -> int:
         return _solar(env.world)
-
-    def _restart(self, part: int, episodes: Mask, seed: int | None = None) -> Floats32:
-        self._limits[part][episodes] = self._longest[part]
-        return super()._restart(part, episodes, seed)
 
     def _observe(self, part: int, observation: Floats32) -> Floats32:
         self._rows[part] = observation
@@ -124,10 +139,7 @@ class SharedTraining(SharedPolicyVecEnv):
             rewards = self._credits[part](simulation, before, self._wanted[part], otherwise) / self.noise
         else:
             rewards = super()._rewards(part, team, failed)
-        return np.where(failed[:, None], _FAILURE_REWARD, rewards[:, : self._rows_of(self.envs[part])])
-
-    def _cut_short(self, part: int) -> Mask:
-        return self._lengths[part] >= self._limits[part]
+        return np.where(failed[:, None], FAILURE_REWARD, rewards[:, : self._rows_of(self.envs[part])])
 
 
 class _Flattened(gym.Wrapper):
@@ -153,7 +165,7 @@ class _Flattened(gym.Wrapper):
         began = thread_seconds()
         observation, reward, failed, truncated, info = self.env.step(actions)
         self.simulation_s += thread_seconds() - began
-        return self._observe(observation), _FAILURE_REWARD if failed else reward, failed, truncated, info
+        return self._observe(observation), FAILURE_REWARD if failed else reward, failed, truncated, info
 
     def teacher_outputs(self) -> Floats:
         return outputs_for(self._teacher(self._rows) - self._start).ravel()
@@ -175,7 +187,7 @@ class CentralisedTraining(DummyVecEnv):
             )
 
         def maker(world: World) -> Callable[[], gym.Env]:
-            steps = _episode_steps(world.scenario, recipe)
+            steps = episode_length(world.scenario, recipe.episode_steps)
             name = f"feedergym/VoltageControl-v{world.scenario.environment_version}"
             env = gym.make(name, steps, scenario=world, engine="batched")
             return lambda: _Flattened(Monitor(env), recipe.reference)

@@ -14,9 +14,10 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.utils import ConstantSchedule
 from stable_baselines3.common.vec_env import VecNormalize
 
-from feedergym.baselines.learned import Policy
+from feedergym.baselines import plain_rows
+from feedergym.baselines.learned import Policy, exported
 from feedergym.baselines.recipe import Recipe
-from feedergym.baselines.training.envs import CentralisedTraining, SharedTraining
+from feedergym.baselines.training.envs import CentralisedTraining, RowsTraining, SharedTraining
 from feedergym.controllers import make_controller
 from feedergym.envs.errors import InputError
 from feedergym.envs.scenarios.world import World
@@ -28,6 +29,7 @@ _FEWEST_STEPS = 800
 """A short run has fewer rows, so that it still makes this many batched steps."""
 _SHORTEST_ROUND_STEPS = 200
 _FEWEST_BATCHES = 4
+_GAE_LAMBDA = 0.95
 _SAC_NOISE = 0.1
 """Scales SAC's credit. It is constant, so that old and new rewards in the replay buffer are alike."""
 _IMITATION_PASSES, _IMITATION_STEPS = 4, 60
@@ -49,13 +51,14 @@ class Trainer:
         torch.set_num_threads(1)  # Faster for networks this small, and sums come out the same everywhere.
         self.recipe, self._worlds = recipe, worlds
         rows = max(min(recipe.rows, recipe.timesteps // _FEWEST_STEPS), 1)
-        self._inner = (CentralisedTraining if recipe.centralised else SharedTraining)(worlds, recipe, rows)
+        shared = RowsTraining if recipe.encoding else SharedTraining
+        self._inner: Any = (CentralisedTraining if recipe.centralised else shared)(worlds, recipe, rows)
         self.env = VecNormalize(
             self._inner,
             norm_reward=recipe.reward != "credit",
             clip_obs=math.inf,
             gamma=recipe.discount,
-            epsilon=_VARIANCE_FLOOR,
+            epsilon=plain_rows.VARIANCE_FLOOR if recipe.encoding else _VARIANCE_FLOOR,
         )
         self._update_size = self.env.num_envs * recipe.rollout_steps
         self._updates = math.ceil(recipe.timesteps / self._update_size)
@@ -96,12 +99,8 @@ class Trainer:
 
     def policy(self, **record: Any) -> Policy:
         """The deterministic policy as it stands, with the normalisation folded into its first layer."""
-        linear = [layer for layer in self._actor() if isinstance(layer, torch.nn.Linear)]
-        weights = [layer.weight.detach().numpy().T.astype(float) for layer in linear]
-        biases = [layer.bias.detach().numpy().astype(float) for layer in linear]
         statistics: Any = self.env.obs_rms
-        weights[0] /= np.sqrt(statistics.var + _VARIANCE_FLOOR)[:, None]
-        biases[0] -= statistics.mean @ weights[0]
+        layers = exported(self._actor(), statistics.mean, np.sqrt(statistics.var + self.env.epsilon))
         recipe, world = self.recipe, self._worlds[0]
         reference = make_controller(recipe.reference, world.scenario) if recipe.reference else None
         metadata = {
@@ -116,8 +115,10 @@ class Trainer:
             "reference_settings": reference and reference.settings,
             "recipe": recipe.model_dump(mode="json"),
         }
-        as_stored = [tuple(np.ascontiguousarray(a, np.float32) for a in part) for part in (weights, biases)]
-        return Policy(as_stored[0], as_stored[1], metadata | record)
+        if recipe.encoding:
+            kinds = dict.fromkeys(kind for each in self._worlds for kind in each.inverters.agent_kinds)
+            metadata |= plain_rows.description(self._inner.envs[0], [list(kinds)])
+        return Policy(*layers, metadata | record)
 
     def checkpoint(self, **extra: Any) -> bytes:
         """All that the next round depends on, and the caller's own plain values, as tensors without code."""
@@ -178,6 +179,7 @@ class Trainer:
             batch_size=self._update_size // batches,
             n_epochs=math.ceil(recipe.epochs),
             gamma=recipe.discount,
+            gae_lambda=_GAE_LAMBDA if recipe.gae_lambda is None else recipe.gae_lambda,
             policy_kwargs={
                 # Credit has its baseline built in, which leaves a critic little to do.
                 "net_arch": {"pi": list(recipe.hidden), "vf": [] if credit else list(recipe.hidden)},
@@ -247,7 +249,7 @@ class Trainer:
         optimiser = torch.optim.Adam(actor.parameters(), 2e-3)
         squash = torch.tanh if self.recipe.algo == "sac" else torch.nn.Identity()
         expected = getattr(self._inner, "expected", None)
-        self._inner.expected = None  # type: ignore[union-attr]
+        self._inner.expected = None
         for lesson in range(_IMITATION_PASSES):
             seen: Any = self.env.reset()
             for _ in range(_IMITATION_STEPS):
@@ -263,7 +265,7 @@ class Trainer:
                 optimiser.zero_grad()
                 torch.nn.functional.smooth_l1_loss(squash(actor(x[batch])), y[batch], beta=0.05).backward()
                 optimiser.step()
-        self._inner.expected = expected  # type: ignore[union-attr]
+        self._inner.expected = expected
 
 
 class _BeforeRollout(BaseCallback):

@@ -1,12 +1,14 @@
 """``feedergym marl``"""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from feedergym.experiments.commands import options
 from feedergym.experiments.commands.options import Split
+
+_EPISODE_OF_A_DAY_S = 8 * 3600
 
 
 def marl(
@@ -14,9 +16,14 @@ def marl(
         str, typer.Argument(help="A built-in name, a scenario file or a master file.")
     ] = "suburb",
     algo: Annotated[str, typer.Option(help="mappo, ippo, maddpg, iddpg, masac or isac.")] = "mappo",
-    frames: Annotated[int, typer.Option(min=1, help="Environment steps to learn from.")] = 102_400,
-    seed: Annotated[int, typer.Option(min=0, max=2**32 - 1, help="For the networks and the episodes.")] = 0,
-    out: Annotated[Path, typer.Option(help="Each run makes a folder in this one.")] = Path("runs/marl"),
+    frames: Annotated[int, typer.Option(min=1, help="Environment steps to learn from.")] = 204_800,
+    seed: Annotated[int, typer.Option(min=0, max=2**31, help="For the networks and the episodes.")] = 0,
+    seeds: Annotated[
+        int, typer.Option(min=1, max=1000, help="Train so many seeds from --seed on, into OUT/seed-N.")
+    ] = 1,
+    out: Annotated[Path, typer.Option(help="The folder to write. A finished run is kept.")] = Path(
+        "runs/marl"
+    ),
     rewards: Annotated[str, typer.Option(help="team, or agent for each agent's own.")] = "team",
     changes: Annotated[
         list[str] | None,
@@ -25,24 +32,79 @@ def marl(
     steps: options.StepsOption = None,
     environment_version: options.VersionOption = None,
 ) -> None:
-    """Train one of BenchMARL's multi-agent algorithms on the batched environment, with local logs."""
+    """Train one of BenchMARL's multi-agent algorithms, with local logs. Run the policy with --controller OUT."""
     from feedergym.baselines.extra import require_extra
 
     require_extra("marl")
     import warnings
 
+    from feedergym.baselines.learned import POLICY_FILE
+    from feedergym.envs.scenarios.world import build_world
+    from feedergym.envs.shell import command_line
+    from feedergym.experiments.records.atomic_files import exclusive
+    from feedergym.experiments.terminal import say
+    from feedergym.experiments.training.history import record_in
+    from feedergym.experiments.training.training_run import in_daylight
+
     chosen = options.chosen_scenario(scenario, Split.train, steps, None, environment_version)
     settings = options.parse_settings(changes or [], "gamma=0.99")
-    from feedergym.baselines.benchmarl_task import FeederTask, make_experiment
-    from feedergym.experiments.terminal import say, show_table
+    short = in_daylight(chosen, steps or max(round(_EPISODE_OF_A_DAY_S / chosen.step_s), 1))
+    world, validation = (
+        build_world(short),
+        build_world((short if steps else chosen).updated(split="validation")),
+    )
+    options.introduce(world, None)
+    words: list[Any] = [
+        "feedergym",
+        "marl",
+        scenario,
+        "--algo",
+        algo,
+        "--frames",
+        frames,
+        "--rewards",
+        rewards,
+    ]
+    valued = {"--steps": steps, "--environment-version": environment_version}
+    words += [word for pair in valued.items() if pair[1] is not None for word in pair]
+    words += [word for change in changes or [] for word in ("--set", change)]
+
+    from feedergym.experiments.training.marl_run import MarlRun, train
 
     warnings.filterwarnings("ignore", "No episode terminated this iteration")  # Episodes outlast a batch.
-    experiment = make_experiment(FeederTask(chosen, rewards=rewards), algo, frames, seed, out, settings)
-    options.introduce(experiment.test_env.envs.world, None)
-    experiment.run()
+    for one in range(seed, seed + seeds):
+        run = MarlRun(
+            world, validation, algo, frames, one, rewards, settings, command_line(*words, "--seed", one)
+        )
+        folder = out / f"seed-{one}" if seeds > 1 else out
+        with exclusive(folder):
+            record = record_in(folder, run.identity())
+            if record.get("finished") and (folder / POLICY_FILE).exists():
+                say(f"{folder} is already trained, and is kept.")
+            else:
+                record = train(run, folder)
+        _summarise(record, chosen.name)
+        say(
+            f"Training took {record['cpu_s']:.0f} s of processor time. The best policy, from "
+            f"{record['chosen']['frames']:,} frames, runs with --controller {command_line(folder)}"
+        )
+    say(f"Learning curves: tensorboard --logdir {command_line(out)}")
+
+
+def _summarise(record: dict[str, Any], scenario: str) -> None:
+    from feedergym.experiments.benchmark.columns import CURTAILED, RETURN, WITHIN
+    from feedergym.experiments.terminal import show_table
+
+    columns = RETURN, WITHIN, CURTAILED
+    entries = {f"after {entry['frames']:,} frames": entry for entry in record["history"]}
     rows = [
-        [f"{s['frames']:,}", f"{s['team_return']:,.1f}", f"{s['within_limits']:.1%}", f"{s['curtailed']:.1%}"]
-        for s in experiment.callbacks[0].history
+        [
+            title,
+            *(
+                column.number(entry["scalars"][f"validation/{scenario}/{column.metric}"])
+                for column in columns
+            ),
+        ]
+        for title, entry in (entries | {record["reference"]["name"]: record["reference"]}).items()
     ]
-    show_table(["Frames", "Validation return", "Time within limits", "Curtailed"], rows, numeric=range(4))
-    say(f"The logs and the checkpoint are in {experiment.folder_name}")
+    show_table(["Validation episodes", *(column.heading for column in columns)], rows, numeric=range(1, 4))
