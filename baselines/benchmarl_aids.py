@@ -24,7 +24,7 @@ class Aids(Callback):
         experiment = self.experiment
         for kind, loss in experiment.losses.items():
             if experiment.on_policy:
-                loss.normalize_advantage = True
+                loss.normalize_advantage, loss.normalize_advantage_exclude_dims = True, (-1,)
             if experiment.model_name == "mlp":
                 with torch.no_grad():
                     for parameter in list(actor_network(experiment, kind).parameters())[-2:]:

@@ -32,7 +32,7 @@ def marl(
     steps: options.StepsOption = None,
     environment_version: options.VersionOption = None,
 ) -> None:
-    """Train one of BenchMARL's multi-agent algorithms, with local logs. Run the policy with --controller OUT."""
+    """Train one of BenchMARL's multi-agent algorithms. Run its policy with --controller OUT."""
     from feedergym.baselines.extra import require_extra
 
     require_extra("marl")
@@ -72,6 +72,7 @@ def marl(
     from feedergym.experiments.training.marl_run import MarlRun, train
 
     warnings.filterwarnings("ignore", "No episode terminated this iteration")  # Episodes outlast a batch.
+    warnings.filterwarnings("ignore", "SyncDataCollector has been deprecated")  # BenchMARL's to mend.
     for one in range(seed, seed + seeds):
         run = MarlRun(
             world, validation, algo, frames, one, rewards, settings, command_line(*words, "--seed", one)
