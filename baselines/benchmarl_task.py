@@ -45,7 +45,6 @@ _DEFAULTS: dict[str, Any] = {
     "checkpoint_at_end": True,
     "exclude_buffer_from_checkpoint": True,
     "gamma": 0.5,
-    "lr": 3e-3,
     "evaluation_episodes": 8,
     "on_policy_n_envs_per_worker": _ENVIRONMENTS,
     "on_policy_collected_frames_per_batch": _FRAMES_PER_BATCH,
@@ -59,7 +58,9 @@ _DEFAULTS: dict[str, Any] = {
     "exploration_eps_init": 0.4,
     "exploration_eps_end": 0.1,
     "scale_mapping": "biased_softplus_0.3",
-    "alpha_init": 0.05,
+    "alpha_init": 0.02,
+    "fixed_alpha": True,
+    "num_qvalue_nets": 1,
 }
 """Where they differ from BenchMARL's own, which log to Weights & Biases and suit a GPU. An
 algorithm takes those that it has."""
@@ -212,6 +213,7 @@ def make_experiment(
     config, learner = ExperimentConfig.get_from_yaml(), algorithm_config_registry[algorithm].get_from_yaml()
     owners = {field.name: owner for owner in (learner, config) for field in dataclasses.fields(owner)}
     defaults = {key: value for key, value in _DEFAULTS.items() if key in owners}
+    defaults["lr"] = 3e-3 if learner.on_policy() else 2e-3
     for key, value in (defaults | {"save_folder": os.fspath(out)} | settings).items():
         if key not in owners:
             raise InputError(f"BenchMARL's {algorithm} has no setting {key!r}. {suggestion(key, owners)}")
