@@ -1,4 +1,4 @@
-"""The work of ``feedergym train`` and ``feedergym evaluate``."""
+"""The work of ``feedergym train``, ``marl``, ``evaluate`` and ``curves``."""
 
 from feedergym.envs.moved import forwarding
 

@@ -1,18 +1,15 @@
 """How a training method scores, with the uncertainty that comes from its training seeds."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
-from pathlib import Path
-from typing import Any
+from collections.abc import Sequence
+from contextlib import closing
 
 import numpy as np
 from scipy import stats
 
-from feedergym.baselines.learned import POLICY_FILE, load_policy
-from feedergym.controllers import make_controller
 from feedergym.envs.scenarios import Scenario
 from feedergym.envs.scenarios.world import World
-from feedergym.experiments.benchmark.leaderboard import (
+from feedergym.envs.single import VoltageControlEnv
+from feedergym.experiments.benchmark.columns import (
     CURTAILED,
     FAIRNESS,
     RETURN,
@@ -22,36 +19,35 @@ from feedergym.experiments.benchmark.leaderboard import (
     TableColumn,
 )
 from feedergym.experiments.episodes.batch_evaluation import evaluate, mean_of
+from feedergym.experiments.episodes.find_controller import Entrant
+from feedergym.experiments.episodes.metrics import Metrics
+from feedergym.experiments.runner import run_episode
 
-_COLUMNS = WITHIN, VIOLATION, CURTAILED._replace(decimals=2), FAIRNESS, RETURN
-
-Makers = list[Callable[[Any], Any]]
-"""For each training seed, a function from an environment to the policy."""
-
-
-def methods(laws: Sequence[str], runs: Sequence[Path], scenario: Scenario) -> list[tuple[str, Makers]]:
-    """The built-in laws, and each training run with all of its seeds."""
-    found: list[tuple[str, Makers]] = []
-    for law in laws:
-        make_controller(law, scenario)
-        found.append((law, [partial(make_controller, law)]))
-    for run in runs:
-        paths = sorted(run.glob(f"seed-*/{POLICY_FILE}")) or [run]
-        found.append((run.name, [load_policy(path).controller for path in paths]))
-    return found
+_REACTIVE = TableColumn("reactive_kvarh", "Reactive (kvarh)")
+BESIDE = (FAIRNESS, _REACTIVE, *UTILITY)
+"""The columns that tell what a return has cost customers and equipment."""
 
 
 def columns(scenarios: Sequence[Scenario]) -> tuple[TableColumn, ...]:
     """Those of a table of these scenarios."""
-    added = UTILITY if any(scenario.environment_version for scenario in scenarios) else ()
-    return (*_COLUMNS[:-1], *added, RETURN)
+    equipped = any(scenario.environment_version for scenario in scenarios)
+    live = any(scenario.feeder.controls == "live" for scenario in scenarios)
+    added = [column for column in UTILITY if equipped or (live and column.metric == "tap_operations")]
+    return WITHIN, VIOLATION, CURTAILED._replace(decimals=2), FAIRNESS, _REACTIVE, *added, RETURN
 
 
-def scores(world: World, makers: Makers, episodes: int, shown: Sequence[TableColumn] = _COLUMNS) -> list[str]:
+def scores(world: World, seeds: Sequence[Entrant], episodes: int, shown: Sequence[TableColumn]) -> list[str]:
     """A cell for each column, and then the number of episodes that diverged."""
-    results = [evaluate(world, make, episodes) for make in makers]
+    results = [_played(world, entrant, episodes) for entrant in seeds]
     cells = [interval(column, [mean_of(seed, column.metric) for seed in results]) for column in shown]
     return [*cells, str(sum(bool(episode["power_flow_failed"]) for seed in results for episode in seed))]
+
+
+def _played(world: World, entrant: Entrant, episodes: int) -> list[Metrics]:
+    if entrant.takes_batches:
+        return evaluate(world, entrant, episodes)
+    with closing(VoltageControlEnv(world, engine="batched")) as env:
+        return [run_episode(env, entrant, seed, traced_agents=0).metrics for seed in range(episodes)]
 
 
 def interval(column: TableColumn, values: Sequence[float]) -> str:

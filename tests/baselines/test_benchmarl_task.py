@@ -1,6 +1,10 @@
+import json
+
+import numpy as np
 import pytest
 from typer.testing import CliRunner
 
+from feedergym.baselines.learned import load_policy
 from feedergym.envs import InputError
 from feedergym.envs.scenarios import load_scenario
 from feedergym.envs.scenarios.world import build_world
@@ -28,45 +32,102 @@ def tasks(needs):
     return benchmarl_task
 
 
+def command(scenario, algo, out, *more, code=0):
+    words = ["marl", scenario, "--algo", algo, "--frames", "60", "--steps", "6", "--out", str(out), *more]
+    result = CliRunner().invoke(app, words + [f"--set={key}={value}" for key, value in SMALL.items()])
+    assert result.exit_code == code, result.exception
+    return result.output
+
+
+def test_the_command_leaves_logs_a_record_and_a_policy_that_benchmark_takes(tasks, tmp_path):
+    scenario, folder = "suburb-day+storage+messages", tmp_path / "mappo"
+    command(scenario, "mappo", folder)
+    (theirs,) = (folder / "benchmarl").iterdir()
+    assert (theirs / "checkpoints" / "checkpoint_64.pt").is_file() and list(
+        theirs.rglob("train_battery_*.csv")
+    )
+    assert list(folder.glob("tensorboard/policy/events.out.tfevents.*")) and not list(folder.rglob("wandb*"))
+    assert '"step_count": 64' in next(theirs.glob("*.json")).read_text()
+    record = json.loads((folder / "training.json").read_text())
+    assert record["finished"] and record["settings"]["gamma"] == 0.5 and "benchmarl" in record["versions"]
+    assert [entry["timesteps"] for entry in record["history"]] == [0, 32 * 14, 64 * 14]
+    assert record["chosen"] == max(reversed(record["history"]), key=lambda e: e["scalars"]["validation/gain"])
+    assert load_policy(folder).metadata["trained_frames"] == record["chosen"]["frames"]
+
+    words = [
+        "benchmark",
+        scenario,
+        "--controllers",
+        str(folder),
+        "--steps",
+        "4",
+        "--seeds",
+        "1",
+        "--jobs",
+        "1",
+    ]
+    result = CliRunner().invoke(app, [*words, "--engine", "batched", "--out", str(tmp_path / "b")])
+    assert result.exit_code == 0, result.output
+    assert json.loads(next(tmp_path.glob("b/cells/*/*/*/metrics.json")).read_text())["message_bytes"] > 0
+
+
+def test_seeds_differ_repeat_and_are_kept(tasks, tmp_path):
+    command("suburb", "ippo", tmp_path / "all", "--seeds", "2")
+    command("suburb", "ippo", tmp_path / "one", "--seed", "1")
+    first, second, again = (load_policy(tmp_path / name) for name in ("all/seed-0", "all/seed-1", "one"))
+    assert second.to_bytes() == again.to_bytes() and (first.weights[0] != second.weights[0]).any()
+    assert "is kept" in command("suburb", "ippo", tmp_path / "one", "--seed", "1")
+    assert "differs in algo" in command("suburb", "isac", tmp_path / "one", "--seed", "1", code=1)
+    assert "plain MLP" in command("suburb", "ippo", tmp_path / "x", "--set=share_policy_params=false", code=1)
+
+
 @pytest.mark.parametrize(
-    ("algo", "scenario"),
+    ("algo", "scenario", "settings"),
     [
-        ("mappo", "suburb-day+storage"),
-        ("ippo", "suburb"),
-        ("maddpg", "suburb"),
-        ("masac", "suburb-day+storage"),
+        ("ippo", "suburb", {"use_tanh_normal": False}),
+        ("maddpg", "suburb", {}),
+        ("masac", "suburb+storage+messages", {}),
     ],
 )
-def test_the_command_trains_and_logs_locally(tasks, algo, scenario, tmp_path):
-    command = ["marl", scenario, "--algo", algo, "--frames", "60", "--steps", "6", "--out", str(tmp_path)]
-    result = CliRunner().invoke(app, command + [f"--set={key}={value}" for key, value in SMALL.items()])
-    assert result.exit_code == 0, result.exception
-    (folder,) = tmp_path.iterdir()
-    assert (folder / "checkpoints" / "checkpoint_64.pt").is_file()
-    assert list(folder.rglob("events.out.tfevents.*")) and not list(folder.rglob("wandb*"))
-    assert len(next(folder.rglob("eval_within_limits.csv")).read_text().splitlines()) == 2
-    assert list(folder.rglob("train_battery_*.csv")) or "storage" not in scenario
+def test_numpy_equals_benchmarls_deterministic_actions(tasks, algo, scenario, settings, tmp_path):
+    import torch
+    from torchrl.envs.utils import ExplorationType, set_exploration_type
+
+    from feedergym.baselines.benchmarl_policy import policy_of
+
+    settings = SMALL | {"loggers": [], "evaluation": False, "lr": 0.03} | settings
+    experiment = tasks.make_experiment(tasks.FeederTask(scenario, steps=6), algo, 32, 0, tmp_path, settings)
+    experiment.run()
+    policy, env = policy_of(experiment), experiment.env_func()
+    with torch.no_grad(), set_exploration_type(ExplorationType.DETERMINISTIC):
+        last = experiment.policy(env.step_mdp(env.rollout(3, experiment.policy)[:, -1]))
+    rows = env.envs.simulations[0].observer.rows
+    theirs = torch.cat([last[kind, "action"] for kind in env.group_map], dim=1).clamp(-1, 1).numpy()
+    assert np.abs(theirs).max() > 0.01
+    np.testing.assert_allclose(policy.controller(env.envs)(rows), theirs, atol=2e-5)
+    assert (policy.privileged is None) == (algo == "ippo")
+
+
+@pytest.mark.slow
+def test_a_short_training_learns_from_the_teams_reward(tasks, tmp_path):
+    settings = {"loggers": [], "evaluation_interval": 20_480, "evaluation_episodes": 4}
+    experiment = tasks.make_experiment(tasks.FeederTask(steps=40), "mappo", 20_480, 0, tmp_path, settings)
+    experiment.run()
+    first, last = (scores["team_return"] for scores in experiment.callbacks[0].history)
+    assert last > 0.5 * first
 
 
 def test_validation_scores_are_the_benchmarks_metrics_and_a_checkpoint_restores_them(tasks, tmp_path):
-    import torch
     from benchmarl.experiment import Experiment
-    from tensordict import TensorDict
-    from torchrl.envs.utils import ExplorationType, set_exploration_type
+
+    from feedergym.baselines.benchmarl_policy import policy_of
 
     settings = SMALL | {"loggers": []}
     experiment = tasks.make_experiment(tasks.FeederTask("suburb", steps=6), "ippo", 64, 3, tmp_path, settings)
     experiment.run()
 
-    @torch.no_grad()
-    @set_exploration_type(ExplorationType.DETERMINISTIC)
-    def controller(rows):
-        group = TensorDict({"observation": torch.from_numpy(rows)}, rows.shape[:2])
-        return experiment.policy(TensorDict({"pv": group}, rows.shape[:1]))["pv", "action"].numpy()
-
-    metrics = evaluate(
-        build_world(load_scenario("suburb", steps=6, split="validation")), lambda _: controller, 2
-    )
+    world = build_world(load_scenario("suburb", steps=6, split="validation"))
+    metrics = evaluate(world, policy_of(experiment).controller, 2)
     names = {
         "team_return": "return",
         "within_limits": "controllable_ratio",

@@ -7,6 +7,7 @@ import pytest
 from feedergym.baselines.recipe import Recipe
 from feedergym.baselines.training.difference_reward import Credit
 from feedergym.controllers import make_controller
+from feedergym.envs import InputError
 from feedergym.envs.scenarios import load_scenario
 from feedergym.envs.scenarios.world import build_world
 from feedergym.envs.vector import VoltageControlVectorEnv
@@ -50,6 +51,34 @@ def test_numpy_equals_stable_baselines_predict(trainer, settings):
         expected = run.model.predict(normalised, deterministic=True)[0]
         assert np.abs(expected).max() > 1e-3
         np.testing.assert_allclose(run.policy().outputs(run.env.get_original_obs()), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("algo", ["ppo", "sac"])
+def test_with_plain_rows_every_kind_of_agent_acts_as_stable_baselines_would(training_extra, algo):
+    from feedergym.baselines.training.trainer import Trainer
+
+    world = build_world(load_scenario("suburb+storage+messages"))
+    with closing(Trainer([world], Recipe.of(encoding="rows", algo=algo, timesteps=400))) as run:
+        run.train_round()
+        expected = run.model.predict(run.env.reset(), deterministic=True)[0]
+        env, policy = run.env.venv.envs[0], run.policy()
+        assert np.abs(expected[-1]).max() > 1e-3 and env.agent_kinds[-1] == "battery"
+        actions = policy.controller(env)(env.simulations[0].observer.rows)
+        np.testing.assert_allclose(actions.reshape(-1, 4), expected, atol=1e-5)
+        rewards = run.env.venv.step(expected)[1]
+        np.testing.assert_allclose(rewards, env.simulations[0].reward.repeat(14), rtol=1e-6)
+    assert policy.privileged is None
+
+
+def test_plain_rows_refuse_what_they_cannot_use(training_extra):
+    from feedergym.baselines.training.trainer import Trainer
+
+    for settings in {"reward": "credit"}, {"reference": "coordinated"}, {"centralised": True}:
+        with pytest.raises(InputError, match="encoding=rows learns from"):
+            Recipe.of(encoding="rows", **settings)
+    worlds = [build_world(load_scenario(name)) for name in ("suburb", "suburb+messages")]
+    with pytest.raises(InputError, match="the same rows"):
+        Trainer(worlds, Recipe.of(encoding="rows"))
 
 
 @pytest.mark.parametrize("algo", ["ppo", "sac"])
