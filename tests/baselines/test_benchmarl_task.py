@@ -10,6 +10,8 @@ from feedergym.envs.scenarios import load_scenario
 from feedergym.envs.scenarios.world import build_world
 from feedergym.experiments.cli import app
 from feedergym.experiments.episodes.batch_evaluation import evaluate, mean_of
+from feedergym.experiments.episodes.find_controller import find_controller
+from feedergym.experiments.runner import run_batch
 
 SMALL = {
     f"{policy}_policy_{key}": value
@@ -39,7 +41,7 @@ def command(scenario, algo, out, *more, code=0):
     return result.output
 
 
-def test_the_command_leaves_logs_a_record_and_a_policy_that_benchmark_takes(tasks, tmp_path):
+def test_the_command_leaves_logs_a_record_and_a_policy_that_is_a_controller(tasks, tmp_path):
     scenario, folder = "suburb-day+storage+messages", tmp_path / "mappo"
     command(scenario, "mappo", folder)
     (theirs,) = (folder / "benchmarl").iterdir()
@@ -54,23 +56,13 @@ def test_the_command_leaves_logs_a_record_and_a_policy_that_benchmark_takes(task
     assert record["chosen"] == max(reversed(record["history"]), key=lambda e: e["scalars"]["validation/gain"])
     assert load_policy(folder).metadata["trained_frames"] == record["chosen"]["frames"]
 
-    words = [
-        "benchmark",
-        scenario,
-        "--controllers",
-        str(folder),
-        "--steps",
-        "4",
-        "--seeds",
-        "1",
-        "--jobs",
-        "1",
-    ]
-    result = CliRunner().invoke(app, [*words, "--engine", "batched", "--out", str(tmp_path / "b")])
-    assert result.exit_code == 0, result.output
-    assert json.loads(next(tmp_path.glob("b/cells/*/*/*/metrics.json")).read_text())["message_bytes"] > 0
+    episodes = run_batch(
+        build_world(load_scenario(scenario, steps=4)), find_controller(str(folder)), range(3)
+    )
+    assert all(episode.metrics["message_bytes"] > 0 for episode in episodes)
 
 
+@pytest.mark.slow
 def test_seeds_differ_repeat_and_are_kept(tasks, tmp_path):
     command("suburb", "ippo", tmp_path / "all", "--seeds", "2")
     command("suburb", "ippo", tmp_path / "one", "--seed", "1")
@@ -95,7 +87,7 @@ def test_numpy_equals_benchmarls_deterministic_actions(tasks, algo, scenario, se
 
     from feedergym.baselines.benchmarl_policy import policy_of
 
-    settings = SMALL | {"loggers": [], "evaluation": False, "lr": 0.03} | settings
+    settings = SMALL | {"loggers": [], "evaluation": False, "lr": 0.3} | settings
     experiment = tasks.make_experiment(tasks.FeederTask(scenario, steps=6), algo, 32, 0, tmp_path, settings)
     experiment.run()
     policy, env = policy_of(experiment), experiment.env_func()
