@@ -41,7 +41,7 @@ def require_published(
         file = min(name for name, _ in checksums.items() ^ published.checksums.items())
         raise InputError(
             f"The file {file} of {scenario.name} is not the one that the published episodes ran on. "
-            f"Delete it and run `feedergym fetch`, or {_INSTEAD}."
+            f"Restore it, or {_INSTEAD}."
         )
     return published
 
@@ -69,14 +69,15 @@ def beside(cells: Sequence[Record], required: Iterable[str]) -> Beside:
         entry = suite.entries()[published.scenario.name]
         order = [c for c in entry.board.controllers if c in published.controllers]
         found.records.extend(record for c in order for record in records if record.key[1] == c)
-        if missing := [c for c in entry.board.controllers if c not in published.controllers]:
+        present = {*order, *(cell.key[1] for cell in own)}
+        if missing := [c for c in entry.board.controllers if c not in present]:
             lacking[f"the sweeps of {entry.base}" if entry.point else name] = missing
     ran = {cell.key for cell in cells}
     if shown := dict.fromkeys(record.key[1] for record in found.records if record.key not in ran):
         found.notes.insert(0, f"These are published results of the same episodes: {', '.join(shown)}.")
     for where, missing in lacking.items():
         found.notes.append(
-            f"Not published for {where}: {', '.join(missing)}. To compare, add to --controllers."
+            f"Not published for {where}: {', '.join(missing)}. --controllers can run what is missing."
         )
     if any(cell.header["engine"] != suite.ENGINE for cell in cells):
         found.notes.append(

@@ -15,7 +15,7 @@ _LOOKS = {
     "coordinated": ("#0050a0", "o"),
     "as-printed": ("#a78bfa", "o"),
     "adaptive": ("#d62728", "D"),
-    "adaptive-v1": ("#7f1d1d", "D"),
+    "adaptive-v1": ("#6d28d9", "D"),
     "feedback": ("#0891b2", "d"),
     "local": ("#92400e", "s"),
     "power-factor": ("#bdb76b", "s"),
@@ -29,7 +29,7 @@ _LOOKS = {
 }
 _RINGED = ("q", "volt-var", "oracle-equal")
 """Drawn hollow and larger, since each often falls on the very same point as a relative."""
-_OTHER_COLOURS = ("#e6007e", "#6d28d9", "#0f766e", "#fb7185", "#4d7c0f", "#334155", "#2563eb")
+_OTHER_COLOURS = ("#e6007e", "#7f1d1d", "#0f766e", "#fb7185", "#4d7c0f", "#334155", "#2563eb")
 _OTHER_MARKERS = "Pph<8"
 
 

@@ -73,7 +73,8 @@ def write_report(
         if score.rows:
             caption = (
                 "A curve that lies higher and further right is better. Each further nine is a tenth of the "
-                f"distance that is left to {scores.top}."
+                f"distance that is left to {scores.top}. A curve starts below 100% if some episodes are "
+                "worse than no control."
             )
             figure = score_plot.performance_profile(results, scores)
             profile = _picture(folder / "figures" / "profile", "Performance profile", figure, caption, True)

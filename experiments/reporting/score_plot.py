@@ -21,12 +21,14 @@ def performance_profile(results: Results, scores: Scores) -> Figure:
         shares = (np.concatenate(scores.values[name])[:, None] >= 1 - 10**-nines).mean(axis=0)
         shares[1:][shares[:-1] == 0] = np.nan  # A curve ends where it meets the axis.
         own = name in results.challengers
+        first_marker = 0 if own else _POINTS // 5 * place // len(scores.estimates)
         axes.plot(
             nines,
             100 * shares,
             lw=2.4 if own else 1.1,
             zorder=2 + own,
-            markevery=(_POINTS // 5 * place // len(scores.estimates), _POINTS // 5),
+            markevery=(first_marker, _POINTS // 5),
+            clip_on=False,
             **look(results, name, 5.5),
         )
     axes.set_xticks(_nines(np.array(_TICKS)), [f"{tick:g}" for tick in _TICKS])

@@ -1,5 +1,6 @@
 """A benchmark's results in the terminal."""
 
+import textwrap
 from collections.abc import Sequence
 
 from feedergym.experiments.benchmark.columns import RETURN, UTILITY
@@ -10,6 +11,7 @@ from feedergym.experiments.benchmark.table import Cell, Table, footnotes
 from feedergym.experiments.reporting.differences import of_challengers
 from feedergym.experiments.terminal import say, show_table
 
+_NARROW = 9
 _APART = {column.heading.partition(" (")[0] for column in UTILITY}
 """Version 1's columns get a table of their own, since all together are wider than a terminal."""
 
@@ -36,15 +38,17 @@ def show_results(results: Results) -> None:
 
 
 def _show(table: Table, corner: str, with_interval: str = "") -> None:
-    """Only the column that is headed `with_interval` has room for its intervals."""
-    headings = table.headings[1:]
+    """In 80 columns, which leaves room for the intervals of only the one headed `with_interval`."""
+    headings, counts = table.headings[1:], {row.cells[-1].figure for row in table.rows}
+    if headings[-1] == "Episodes" and len(counts) == 1 and (count := counts.pop()).isdigit():
+        headings, corner = headings[:-1], f"{corner}\n({count} episode{'s' * (count != '1')})"
     apart = [k for k, heading in enumerate(headings) if heading.partition(" (")[0] in _APART]
     for part in filter(None, ([k for k in range(len(headings)) if k not in apart], apart)):
         rows: list[Sequence[str]] = [
             [row.label, *(_text(row.cells[k], headings[k] == with_interval) for k in part)]
             for row in table.rows
         ]
-        shown = [corner, *(headings[k].replace(" (", "\n(") for k in part)]
+        shown = [corner, *(textwrap.fill(headings[k], _NARROW, break_long_words=False) for k in part)]
         show_table(shown, rows, numeric=range(1, len(shown)))
     if table.caveat:
         say(table.caveat)

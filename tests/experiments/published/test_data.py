@@ -13,7 +13,15 @@ slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 SAMPLE = [
     ("suburb", "coordinated"),
     *(slow("suburb", name) for name in store.read("suburb").controllers if name != "coordinated"),
-    *(slow(name, "adaptive") for name in ("ieee13", "ieee34", "ieee123", "eulv")),
+    *(slow(name, "adaptive") for name in ("ieee123", "ieee8500", "ckt5", "eulv")),
+    slow("suburb+delay-x10", "adaptive"),
+    slow("ieee34+loss-80", "feedback"),
+    *(
+        slow("suburb-day+storage", name)
+        for name in store.read("suburb-day+storage").controllers
+        if "v1" in name
+    ),
+    slow("ieee13-day+switching", "adaptive-v1"),
 ]
 
 
