@@ -214,7 +214,7 @@ def make_experiment(
     owners = {field.name: owner for owner in (learner, config) for field in dataclasses.fields(owner)}
     defaults = {key: value for key, value in _DEFAULTS.items() if key in owners}
     defaults["lr"] = 3e-3 if learner.on_policy() else 2e-3
-    for key, value in (defaults | {"save_folder": os.fspath(out)} | settings).items():
+    for key, value in (defaults | {"save_folder": str(Path(out).absolute())} | settings).items():
         if key not in owners:
             raise InputError(f"BenchMARL's {algorithm} has no setting {key!r}. {suggestion(key, owners)}")
         setattr(owners[key], key, _fitting(key, value, getattr(owners[key], key)))
