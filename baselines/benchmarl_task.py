@@ -97,7 +97,7 @@ class FeederTask(TaskClass):
         for kind, rows in _sample_rows(env.envs.world).items():
             mean, variance = rows.mean(axis=0, dtype=float), rows.var(axis=0, dtype=float)
             scales[kind, "observation"] = torch.tensor(
-                np.float32([mean, np.sqrt(variance + VARIANCE_FLOOR)]), device=env.device
+                np.array([mean, np.sqrt(variance + VARIANCE_FLOOR)], np.float32), device=env.device
             )
         return [ObservationNorm(*pair, in_keys=[key], standard_normal=True) for key, pair in scales.items()]
 
@@ -142,7 +142,8 @@ def _sample_rows(world: World) -> dict[str, Floats32]:
     with contextlib.closing(VoltageControlVectorEnv(_SAMPLED_EPISODES, world)) as envs:
         envs.reset(seed=0)
         for _ in range(_SAMPLED_STEPS):
-            seen.append(envs.step(generator.uniform(-0.5, 0.5, envs.action_space.shape))[0])
+            actions: Any = generator.uniform(-0.5, 0.5, envs.action_space.shape)
+            seen.append(envs.step(actions)[0])
     rows = np.concatenate(seen)
     return {
         kind: rows[:, world.inverters.of_kind(kind)].reshape(-1, rows.shape[-1])

@@ -45,8 +45,6 @@ class Recipe(Settings):
     """What is learnt from: difference rewards, or the environment's own for each agent or for the team."""
     discount: float = Field(0.0, ge=0, lt=1)
     """0 suits credit: the feeder has no inertia, so an action's cost falls in its own step."""
-    gae_lambda: float | None = Field(None, ge=0, le=1)
-    """PPO's, in place of Stable-Baselines3's 0.95."""
     hidden: tuple[int, ...] = Field((64, 64), min_length=1)
     learning_rate: tuple[float, float] = (2e-3, 1e-4)
     noise: tuple[float, float] = (0.15, 0.01)

@@ -29,7 +29,6 @@ _FEWEST_STEPS = 800
 """A short run has fewer rows, so that it still makes this many batched steps."""
 _SHORTEST_ROUND_STEPS = 200
 _FEWEST_BATCHES = 4
-_GAE_LAMBDA = 0.95
 _SAC_NOISE = 0.1
 """Scales SAC's credit. It is constant, so that old and new rewards in the replay buffer are alike."""
 _IMITATION_PASSES, _IMITATION_STEPS = 4, 60
@@ -179,7 +178,6 @@ class Trainer:
             batch_size=self._update_size // batches,
             n_epochs=math.ceil(recipe.epochs),
             gamma=recipe.discount,
-            gae_lambda=_GAE_LAMBDA if recipe.gae_lambda is None else recipe.gae_lambda,
             policy_kwargs={
                 # Credit has its baseline built in, which leaves a critic little to do.
                 "net_arch": {"pi": list(recipe.hidden), "vf": [] if credit else list(recipe.hidden)},

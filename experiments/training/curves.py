@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, NullFormatter, SymmetricalLogLocator
 
 from feedergym.envs.errors import InputError
@@ -98,12 +99,12 @@ def draw(points: Sequence[Point], kind: str = "png") -> bytes:
     across, down = min(len(scenarios), _PANELS_ACROSS), math.ceil(len(scenarios) / _PANELS_ACROSS)
     with plots.house_style():
         figure = Figure((1.6 + 2.9 * across, 3.2 * down), layout="constrained")
-        lines = {}
+        lines: dict[str, Line2D] = {}
         for place, scenario in enumerate(scenarios):
             axes = figure.add_subplot(down, across, place + 1, title=plots.label(scenario, 36))
             _panel(axes, [point for point in points if point.scenario == scenario], methods)
             axes.set_ylabel("" if place % across else "validation return")
-            lines |= {line.get_label(): line for line in axes.lines}
+            lines |= {str(line.get_label()): line for line in axes.lines}
         figure.legend(lines.values(), lines.keys(), loc="outside right center")
         return plots.image(figure, kind)
 
@@ -113,7 +114,7 @@ def _panel(axes: Axes, points: Sequence[Point], methods: Sequence[str]) -> None:
         own = [point for point in points if point.method == method and point.seed is not None]
         if timesteps := sorted({point.timesteps for point in own}):
             seeds = [[point.value for point in own if point.timesteps == at] for at in timesteps]
-            low, mean, high = ([summary(values) for values in seeds] for summary in (min, np.mean, max))
+            low, mean, high = np.transpose([(min(each), np.mean(each), max(each)) for each in seeds])
             colour, marker = _COLOURS[place % len(_COLOURS)], _MARKERS[place % len(_MARKERS)]
             # A leading _ would hide the entry.
             axes.plot(timesteps, mean, color=colour, marker=marker, ms=3.5, label=f" {plots.label(method)}")
