@@ -52,7 +52,7 @@ class RowsController:
         if lacking := set(features) - {feature.name for feature in setting.features}:
             messages = policy.metadata["outputs"] - 2
             fix = (
-                f"a scenario file with environment_version = 1 and message_size = {messages}"
+                f"a scenario with message_size = {messages}; the variant +messages sets it to 2"
                 if messages
                 else "a -day scenario, or --environment-version 1"
             )
