@@ -25,6 +25,7 @@ class Row(NamedTuple):
     rate: float
     other: str
     other_rate: float
+    target: float | None = None  # Release 0.1.0 took one. It is not shown.
 
     def cells(self) -> list[str]:
         ratio = self.rate / self.other_rate
