@@ -19,7 +19,7 @@ def demo(
     from feedergym.envs.scenarios import load_scenario
     from feedergym.experiments.benchmark import schedule
     from feedergym.experiments.episodes.find_controller import ORACLES, built_in_controllers, find_controller
-    from feedergym.experiments.records import atomic_files, episode_record
+    from feedergym.experiments.records import atomic_files
     from feedergym.experiments.terminal import progress_bar, say
 
     entrants = [find_controller(name) for name in built_in_controllers() if name not in ORACLES]
@@ -32,11 +32,9 @@ def demo(
             f"suburb: {len(world.inverters)} solar inverters must keep {world.monitored.sum():,} nodes "
             f"between {limits.v_min_pu:g} and {limits.v_max_pu:g} pu, curtailing little."
         )
-        if schedule.read_manifest(out)["commands"] == [_COMMAND]:
-            sources = {record.header["source_sha256"] for record in schedule.read_cells(out)}
-            if schedule.conflicts(out, plan) or sources - {episode_record.source_digest()}:
-                say(f"Replacing the demo in {out}, which another version of feedergym made.")
-                schedule.clear(out)
+        if schedule.read_manifest(out)["commands"] == [_COMMAND] and schedule.is_outdated(out, plan):
+            say(f"Replacing the demo in {out}, which another version of feedergym made.")
+            schedule.clear(out)
         carry_out(plan, out, processes=0)  # Child processes would each compile the simulation.
         replay(out)
     say("Next: `feedergym run suburb --controller coordinated` for one episode, or `feedergym list`.")
