@@ -14,6 +14,7 @@ from typing import Any, Self
 import numpy as np
 
 from feedergym.baselines.encoding import Encoding, applied, move_of
+from feedergym.baselines.generalist import law as generalist
 from feedergym.baselines.plain_rows import RowsController
 from feedergym.controllers.memory import Remembering
 from feedergym.controllers.registry import act_on
@@ -32,6 +33,7 @@ _NAMED_FORMAT_VERSION = 2
 
 _ENCODINGS: dict[str, Callable[["Policy", Any], Any]] = {
     "rows": RowsController.of,
+    "generalist": generalist.controller,
 }
 """For each ``encoding``, what makes the controller from the policy and an environment."""
 
@@ -39,7 +41,7 @@ POLICY_FILE = "policy.npz"
 _FOLDER = Path(__file__).with_name("policies")
 _MOST_BYTES = 2**29
 
-SHIPPED = tuple(name for name in ("ppo", "sac", "residual") if (_FOLDER / f"{name}.npz").is_file())
+SHIPPED = ("ppo", "sac", "residual", "generalist", "generalist-v1")
 """The names of the policies in the package."""
 
 _ACTIVATIONS: dict[str, Any] = {

@@ -83,7 +83,7 @@ class Memory:
         """
         new, unmoved = self._follower.look(rows)
         if self._rows is None or new.all():
-            before = _filled(initial, rows)
+            before = filled(initial, rows)
         elif rows.shape != self._rows.shape:
             raise InputError(
                 f"A controller with memory was given rows of shape {self._rows.shape}, and now "
@@ -95,7 +95,7 @@ class Memory:
                 repeated = unmoved & (rows == self._rows).reshape(*new.shape, -1).all(axis=-1)
                 before = _chosen(repeated, self._before, before)
             if new.any():
-                before = _chosen(new, _filled(initial, rows), before)
+                before = _chosen(new, filled(initial, rows), before)
         self._rows, self._before = rows.copy(), before
         self._after = {name: array.copy() for name, array in before.items()}
         return self._after
@@ -112,7 +112,7 @@ def _axes_of(env: Any) -> tuple[int, ...] | None:
     return *np.shape(clock)[:-1], len((world[0] if isinstance(world, list) else world).inverters)
 
 
-def _filled(initial: dict[str, Any], rows: Floats32) -> Arrays:
+def filled(initial: dict[str, Any], rows: Floats32) -> Arrays:
     return {
         name: np.full(rows.shape[:-1], value, dtype=float) if np.ndim(value) == 0 else np.array(value)
         for name, value in initial.items()

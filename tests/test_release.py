@@ -55,4 +55,4 @@ cli.main()
     assert (tmp_path / "demo" / "report.html").stat().st_size > 10_000
     with (tmp_path / "demo" / "results.csv").open(encoding="utf-8-sig") as file:
         ran = {row["controller"] for row in csv.DictReader(file)}
-    assert ran >= {"none", "coordinated", "ppo", "sac", "residual", *SHIPPED}
+    assert ran >= {"none", "coordinated", "ppo", "sac", "residual", *SHIPPED} - {"generalist-v1"}

@@ -72,6 +72,11 @@ class Trainer:
         """The recipe's, rounded up to whole updates."""
         return self._updates * self._update_size
 
+    @property
+    def timesteps(self) -> int:
+        """How many of them are done."""
+        return self.model.num_timesteps
+
     def train_round(self, on_progress: Callable[[int], object] = lambda _: None) -> dict[str, float]:
         """Learn for one round, and return Stable-Baselines3's latest losses and the mean training reward."""
         began, simulated = thread_seconds(), self._inner.simulation_s

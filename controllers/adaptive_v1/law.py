@@ -12,7 +12,7 @@ from feedergym.controllers.capability import utilisation_for
 from feedergym.controllers.local import Local
 from feedergym.controllers.memory import Arrays
 from feedergym.controllers.view import View
-from feedergym.envs.arrays import Floats
+from feedergym.envs.arrays import Floats, Mask
 
 _CUT_OFF_STEPS = 999
 
@@ -38,7 +38,7 @@ class AdaptiveV1(Tuning):
             _asking(view.curtailment_in_effect, 1 - real / now.coming, view.response.real).clip(0)
             * view.is_pv
         )
-        cut_off = (view.loading_age > _CUT_OFF_STEPS) & (view.is_pv > 0)
+        cut_off = is_cut_off(view) & (view.is_pv > 0)
         if cut_off.any():  # With no news of the nodes above it, it needs the wider margins of `local`.
             first, second = np.where(cut_off, Local()(view), (first, second))
         if view.is_battery.any():
@@ -47,6 +47,11 @@ class AdaptiveV1(Tuning):
         if switches.any():
             first, second = np.where(switches, switchgear.move(view, memory, self), first), second + switches
         return first, second
+
+
+def is_cut_off(view: View) -> Mask:
+    """Where an agent has lost the news of a leader above it."""
+    return view.loading_age > _CUT_OFF_STEPS
 
 
 def _asking(present: Floats, wanted: Floats, response: float) -> Floats:

@@ -10,7 +10,7 @@ from feedergym.envs.devices.protocol import Device, Parts
 from feedergym.envs.grid.engine import Solution
 from feedergym.envs.reward import GREATEST_DEPTH, VIOLATION_UNIT_PU, Measure, RewardTerm, Truth
 
-_OVERLOAD_UNIT = 0.1
+OVERLOAD_UNIT = 0.1
 
 
 class Loading(Device):
@@ -58,7 +58,7 @@ def _worst(truth: Truth) -> Floats:
 
 
 def _loading_cost(truth: Truth) -> Floats:
-    return _depth(np.maximum(_worst(truth) - 1, 0) / _OVERLOAD_UNIT)
+    return _depth(np.maximum(_worst(truth) - 1, 0) / OVERLOAD_UNIT)
 
 
 def _voltage_cost(truth: Truth) -> Floats:

@@ -1,7 +1,7 @@
 """``feedergym train``"""
 
 import contextlib
-from collections.abc import Callable
+import itertools
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -10,11 +10,14 @@ import typer
 
 from feedergym.experiments.commands import options
 from feedergym.experiments.commands.options import Split
+from feedergym.experiments.commands.train_runs import carry_out
 
 if TYPE_CHECKING:
-    from feedergym.experiments.training.training_run import Run
+    from feedergym.envs.scenarios import Scenario
+    from feedergym.envs.scenarios.world import World
 
-_OWN_OPTIONS = ("algo", "seed", "timesteps", "centralised", "reference", "warm_start")
+_OWN_OPTIONS = ("algo", "seed", "centralised", "reference", "warm_start", "environment_version")
+_OWN_EPISODE_STEPS = 240
 
 
 class Algo(StrEnum):
@@ -56,7 +59,9 @@ def train(
     changes: Annotated[
         list[str] | None,
         typer.Option(
-            "--set", metavar="KEY=VALUE", help="A setting from docs/training.md, such as rounds=20."
+            "--set",
+            metavar="KEY=VALUE",
+            help="A setting from docs/training.md or docs/generalist.md, such as rounds=20.",
         ),
     ] = None,
     seeds: Annotated[
@@ -66,55 +71,67 @@ def train(
         int | None, typer.Option(min=1, help="Local processes for --seeds; by default one a core, up to 8.")
     ] = None,
     scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Train on this Dask cluster.")
+        str | None, typer.Option(metavar="ADDRESS", help="Train on this Dask scheduler's workers.")
     ] = None,
     steps: options.StepsOption = None,
     penetration: options.PenetrationOption = None,
     environment_version: options.VersionOption = None,
+    family: Annotated[
+        int | None,
+        typer.Option(
+            min=0,
+            max=10_000,
+            help="Train a generalist on so many generated feeders, such as 128, and on any scenarios named.",
+        ),
+    ] = None,
 ) -> None:
-    """Train a policy with Stable-Baselines3. Repeat the command to resume; run it with --controller OUT."""
+    """Train one policy for all agents. Repeat the command to resume; run it with --controller OUT."""
     from feedergym.baselines.extra import require_training_extra
 
     if scheduler is None:
         require_training_extra()
+    from feedergym.baselines.generalist.recipe import FamilyRecipe
     from feedergym.baselines.recipe import Recipe
     from feedergym.controllers import make_controller
     from feedergym.envs.errors import InputError
-    from feedergym.envs.scenarios.world import build_world
     from feedergym.envs.shell import command_line
     from feedergym.experiments.episodes.find_controller import REFERENCE
     from feedergym.experiments.records import atomic_files
-    from feedergym.experiments.terminal import progress_bar
-    from feedergym.experiments.training.training_run import Run, in_daylight
+    from feedergym.experiments.training.training_run import Run
 
     if reference is not None and not residual:
         raise InputError("--reference names the controller that --residual corrects. Add --residual.")
+    flags = ["--residual"] * residual + ["--warm-start"] * warm_start + ["--centralised"] * centralised
     given = _settings(changes or []) | ({} if timesteps is None else {"timesteps": timesteps})
-    given |= {"algo": algo.value, "centralised": centralised, "warm_start": warm_start}
-    given["reference"] = (reference or REFERENCE) if residual else None
-    recipes = [Recipe.of(**given, seed=one) for one in range(seed, seed + seeds)]
-
-    scenarios = list(dict.fromkeys(scenarios or ["suburb"]))
+    scenarios = list(dict.fromkeys(scenarios or ([] if family else ["suburb"])))
     suffixes = ["", *(f"+{variant.strip()}" for variant in variants.split(",") if variant.strip())]
-    names = [name + suffix for name in scenarios for suffix in suffixes]
     chosen = {
         name: options.chosen_scenario(name, Split.train, steps, penetration, environment_version)
-        for name in names
+        for name in (name + suffix for name in scenarios for suffix in suffixes)
     }
-    titles = [scenario.name for scenario in chosen.values()]
-    make_controller(recipes[0].reference or REFERENCE, chosen[names[0]])
-    worlds, validation = [], []
-    for name, scenario in chosen.items():
-        if titles.count(scenario.name) > 1:  # Such as two folders, each with its Master.dss.
-            scenario = scenario.updated(name=name)
-        with progress_bar(f"Loading {scenario.name}"):
-            short = in_daylight(scenario, steps or recipes[0].episode_steps)
-            worlds.append(build_world(short))
-            validation.append(build_world((short if steps else scenario).updated(split="validation")))
-        if name in scenarios:
-            options.introduce(worlds[-1], penetration)
+    recipes: list[Recipe] | list[FamilyRecipe]
+    if family is None:
+        given |= {"algo": algo.value, "centralised": centralised, "warm_start": warm_start}
+        given["reference"] = (reference or REFERENCE) if residual else None
+        recipes = plain = [Recipe.of(**given, seed=one) for one in range(seed, seed + seeds)]
+        make_controller(plain[0].reference or REFERENCE, chosen[scenarios[0]])
+        worlds, validation = _worlds(chosen, scenarios, steps, plain[0].episode_steps, penetration)
+        method = ["--algo", algo.value]
+    else:
+        if foreign := flags + ["--algo"] * (algo != Algo.ppo):
+            raise InputError(f"--family has its own method, and takes no {foreign[0]}. Leave that out.")
+        if not chosen and (variants or steps or penetration):
+            raise InputError(
+                "--variants, --steps and --penetration change the scenarios that you name, and not the "
+                "generated feeders. Name a scenario, or leave them out."
+            )
+        version = max((one.environment_version for one in chosen.values()), default=environment_version or 0)
+        given["environment_version"] = version
+        recipes = [FamilyRecipe.of(**given, seed=one) for one in range(seed, seed + seeds)]
+        own = _worlds(chosen, scenarios, steps, _OWN_EPISODE_STEPS, penetration)
+        (worlds, validation), method = _with_family(*own, family, version), ["--family", str(family)]
 
-    words = ["feedergym", "train", *scenarios, "--algo", algo.value, "--timesteps", str(recipes[0].timesteps)]
+    words = ["feedergym", "train", *scenarios, *method, "--timesteps", str(recipes[0].timesteps)]
     valued = {
         "variants": variants or None,
         "reference": reference,
@@ -123,8 +140,7 @@ def train(
         "environment-version": environment_version,
     }
     words += [word for key, value in valued.items() if value is not None for word in (f"--{key}", str(value))]
-    words += ["--residual"] * residual + ["--warm-start"] * warm_start + ["--centralised"] * centralised
-    words += [word for change in changes or [] for word in ("--set", change)]
+    words += flags + [word for change in changes or [] for word in ("--set", change)]
     runs = {
         out / f"seed-{recipe.seed}" if seeds > 1 else out: Run(
             worlds, validation, recipe, command_line(*words, "--seed", recipe.seed)
@@ -134,7 +150,50 @@ def train(
     with contextlib.ExitStack() as locks:
         for folder in dict.fromkeys([out, *runs]):
             locks.enter_context(atomic_files.exclusive(folder))
-        _carry_out(runs, out, jobs, scheduler)
+        carry_out(runs, out, jobs, scheduler)
+
+
+def _worlds(
+    chosen: dict[str, "Scenario"],
+    named: list[str],
+    steps: int | None,
+    most_steps: int,
+    penetration: float | None,
+) -> tuple[list["World"], list["World"]]:
+    """Each scenario for training, and for validation. Those that the user has `named` are introduced."""
+    from feedergym.envs.scenarios.world import build_world
+    from feedergym.experiments.terminal import progress_bar
+    from feedergym.experiments.training.training_run import in_daylight
+
+    titles = [scenario.name for scenario in chosen.values()]
+    worlds, validation = [], []
+    for name, scenario in chosen.items():
+        if titles.count(scenario.name) > 1:  # Such as two folders, each with its Master.dss.
+            scenario = scenario.updated(name=name)
+        with progress_bar(f"Loading {scenario.name}"):
+            short = in_daylight(scenario, steps or most_steps)
+            worlds.append(build_world(short))
+            validation.append(build_world((short if steps else scenario).updated(split="validation")))
+        if name in named:
+            options.introduce(worlds[-1], penetration)
+    return worlds, validation
+
+
+def _with_family(
+    worlds: list["World"], validation: list["World"], size: int, version: int
+) -> tuple[list["World"], list["World"]]:
+    """The user's worlds, and after them the family's."""
+    from feedergym.baselines.generalist import family
+    from feedergym.experiments.terminal import progress_bar
+
+    for world in worlds:
+        family.admit(world, version)
+    drawn: list[World] = []
+    with progress_bar("Drawing feeders", size) as show:
+        for world in itertools.islice(family.members(version), size):
+            drawn.append(world)
+            show(len(drawn))
+        return worlds + drawn, validation + family.validation_worlds(version, size)
 
 
 def _settings(changes: list[str]) -> dict[str, Any]:
@@ -155,117 +214,3 @@ def _settings(changes: list[str]) -> dict[str, Any]:
         except tomllib.TOMLDecodeError:
             settings[key] = text
     return settings
-
-
-def _carry_out(runs: dict[Path, "Run"], out: Path, processes: int | None, scheduler: str | None) -> None:
-    from feedergym.envs.shell import command_line
-    from feedergym.experiments.terminal import progress_bar, say
-    from feedergym.experiments.training import training_run
-
-    waiting = {}
-    for folder, run in runs.items():
-        record = run.record_in(folder)
-        if record.get("finished") and (folder / training_run.POLICY_FILE).exists():
-            say(f"{folder} is already trained, and is kept.")
-            continue
-        waiting[folder] = run
-        if record.get("chosen") and (folder / training_run.CHECKPOINT_FILE).exists():
-            say(f"Resuming {folder} from {record['history'][-1]['timesteps']:,} timesteps.")
-    failures = {}
-    if waiting:
-        total = sum(run.recipe.timesteps for run in waiting.values())
-        with progress_bar("Timesteps", total) as show:
-            if len(runs) == 1 and scheduler is None:
-                training_run.train(waiting[out], out, show)
-            else:
-                failures = _in_parallel(waiting, processes, scheduler, show)
-            if not failures:
-                show(total)
-    for folder, run in runs.items():
-        if folder in failures:
-            say(f"Failed: {folder}: {failures[folder]}", error=True)
-        else:
-            _summarise(folder, run)
-    say(f"Learning curves: tensorboard --logdir {command_line(out)}")
-    if failures:
-        raise typer.Exit(1)
-
-
-def _in_parallel(
-    runs: dict[Path, "Run"], processes: int | None, scheduler: str | None, show: Callable[[int], None]
-) -> dict[Path, str]:
-    """Train in other processes, and return the message of each run that failed."""
-    import threading
-
-    from feedergym.experiments.benchmark.workers import Failure, run_jobs
-    from feedergym.experiments.records.atomic_files import write_atomically
-    from feedergym.experiments.training import training_run
-
-    def watch() -> None:
-        while not over.wait(1):
-            histories = [run.record_in(folder).get("history") for folder, run in runs.items()]
-            show(sum(history[-1]["timesteps"] for history in histories if history))
-
-    def resumable(folder: Path) -> dict[str, bytes]:
-        paths = training_run.RECORD_FILE, training_run.CHECKPOINT_FILE
-        return {path: (folder / path).read_bytes() for path in paths if (folder / path).exists()}
-
-    if scheduler is None:
-        results = run_jobs(
-            training_run.train, [(run, folder.resolve()) for folder, run in runs.items()], processes
-        )
-    else:
-        jobs = [(run, resumable(folder)) for folder, run in runs.items()]
-        results = run_jobs(training_run.train_elsewhere, jobs, scheduler=scheduler)
-    failures, over = {}, threading.Event()
-    threading.Thread(target=watch, daemon=True).start()
-    try:
-        for index, result in results:
-            folder = list(runs)[index]
-            if isinstance(result, Failure):
-                failures[folder] = result.message
-            elif scheduler is not None:
-                for old in folder.glob("tensorboard/*/events.out.tfevents.*"):
-                    old.unlink()
-                # The record goes last, since it is what says that the run is finished.
-                for path in sorted(result, key=lambda path: path == training_run.RECORD_FILE):
-                    write_atomically(folder / path, result[path])
-    finally:
-        over.set()
-        results.close()
-    return failures
-
-
-def _summarise(folder: Path, run: "Run") -> None:
-    from feedergym.envs.shell import command_line
-    from feedergym.experiments.terminal import say, show_table
-
-    record = run.record_in(folder)
-    entrants = {
-        "untrained": record["history"][0],
-        run.reference: record["reference"],
-        "trained": record["chosen"],
-    }
-    formats = {
-        "return": ".1f",
-        "controllable_ratio": ".3f",
-        "violation_pu_s": ".3f",
-        "curtailed_fraction": ".4f",
-    }
-    rows = [
-        [
-            name,
-            title,
-            *(f"{entry['scalars'][f'validation/{name}/{m}']:{form}}" for m, form in formats.items()),
-        ]
-        for name in (world.scenario.name for world in run.validation)
-        for title, entry in entrants.items()
-    ]
-    show_table(["Validation episodes", "Controller", *formats], rows, numeric=range(2, 2 + len(formats)))
-    share = record["history"][-1]["scalars"]["time/environment_share"]
-    say(
-        f"{record['timesteps']:,} timesteps in {record['wall_s']:.0f} s ({record['cpu_s']:.0f} s of "
-        f"processor time); the environment took {share:.0%} of the learning.\n"
-        f"The best policy, from {record['chosen']['timesteps']:,} timesteps, runs with "
-        f"--controller {command_line(folder)}"
-    )

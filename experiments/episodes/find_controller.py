@@ -6,9 +6,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from feedergym.baselines.learned import POLICY_FILE, SHIPPED, Policy, load_policy
+from feedergym.baselines.learned import POLICY_FILE, Policy, load_policy
 from feedergym.controllers.central import open_control_room
-from feedergym.controllers.registry import LAWS, make_controller
+from feedergym.controllers.registry import LAWS, Controller, make_controller
 from feedergym.envs.errors import InputError
 from feedergym.envs.suggestions import suggestion
 from feedergym.experiments.episodes.user_code import UserCode, find_user_code
@@ -29,6 +29,8 @@ LEARNED = {
     "ppo": "one shared policy, trained by PPO",
     "sac": "one shared policy, trained by SAC",
     "residual": "a learned correction on top of a reference controller",
+    "generalist": "a learned correction of adaptive, trained on generated feeders to run on any",
+    "generalist-v1": "a learned correction of adaptive-v1, trained on generated feeders to run on any",
 }
 
 
@@ -86,6 +88,8 @@ class Entrant:
         """A policy that gives each episode of a batch the very actions that it would get alone."""
         if self.trained is None:
             return make_controller(self.name, env, **self.settings)
+        if isinstance(whole := self.trained.controller(env), Controller):
+            return whole
         # A matrix product rounds a row by its place among the others, so each episode gets its own.
         policies = [self.trained.controller(_OneEpisode(env, episode)) for episode in range(env.num_envs)]
         return lambda rows: [policy(own) for policy, own in zip(policies, rows, strict=True)]
@@ -112,7 +116,9 @@ def built_in_controllers(environment_version: int = 0) -> dict[str, str]:
         for name, (law, text) in LAWS.items()
         if environment_version or not hasattr(law, "all_kinds")
     }
-    learned = {name: text for name, text in LEARNED.items() if name in SHIPPED}
+    learned = {
+        name: text for name, text in LEARNED.items() if environment_version or not name.endswith("-v1")
+    }
     return laws | learned | ORACLES
 
 

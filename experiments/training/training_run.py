@@ -8,9 +8,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from feedergym.baselines.extra import require_training_extra
+from feedergym.baselines.generalist.recipe import FamilyRecipe
 from feedergym.baselines.learned import FORMAT_VERSION, POLICY_FILE
 from feedergym.baselines.recipe import Recipe
 from feedergym.controllers import make_controller
@@ -24,6 +25,10 @@ from feedergym.experiments.records.atomic_files import json_text, write_atomical
 from feedergym.experiments.training import history
 from feedergym.experiments.training.history import RECORD_FILE
 
+if TYPE_CHECKING:
+    from feedergym.baselines.generalist.trainer import FamilyTrainer
+    from feedergym.baselines.training.trainer import Trainer
+
 CHECKPOINT_FILE = "checkpoints/state.pt"
 _TIMESTEPS_PER_VALIDATION_EPISODE = 2000
 _DAYLIGHT_H, _ANY_HOUR = (7.0, 16.0), (0.0, 24.0)
@@ -35,18 +40,27 @@ class Run:
     """One seed's training, ready to be pickled.
 
     Attributes:
-        worlds, validation: The same scenarios, in the train and the validation split.
+        worlds, validation: Scenarios in the train and in the validation split.
     """
 
     worlds: list[World]
     validation: list[World]
-    recipe: Recipe
+    recipe: Recipe | FamilyRecipe
     command: str
 
     @property
     def reference(self) -> str:
         """The controller to beat."""
         return self.recipe.reference or REFERENCE
+
+    def trainer(self) -> "Trainer | FamilyTrainer":
+        if isinstance(self.recipe, FamilyRecipe):
+            from feedergym.baselines.generalist.trainer import FamilyTrainer
+
+            return FamilyTrainer(self.worlds, self.recipe)
+        from feedergym.baselines.training.trainer import Trainer
+
+        return Trainer(self.worlds, self.recipe)
 
     def identity(self) -> dict[str, Any]:
         """What a checkpoint must share with this run."""
@@ -84,13 +98,11 @@ def train(run: Run, folder: Path, on_progress: Callable[[int], object] = lambda 
     is highest on average over the scenarios.
     """
     require_training_extra()
-    from feedergym.baselines.training.trainer import Trainer
-
     record = run.record_in(folder)
     if record.get("finished") and (folder / POLICY_FILE).exists():
         return record
     began, began_cpu = time.monotonic(), time.process_time()
-    with contextlib.closing(Trainer(run.worlds, run.recipe)) as trainer, contextlib.ExitStack() as stack:
+    with contextlib.closing(run.trainer()) as trainer, contextlib.ExitStack() as stack:
         if record and (folder / CHECKPOINT_FILE).exists():
             try:
                 saved = trainer.restore((folder / CHECKPOINT_FILE).read_bytes())
@@ -114,7 +126,7 @@ def train(run: Run, folder: Path, on_progress: Callable[[int], object] = lambda 
             if trainer.round == trainer.rounds:
                 return record
             scalars = history.finite(trainer.train_round(on_progress))
-            policy, timesteps = trainer.policy(command=run.command), trainer.model.num_timesteps
+            policy, timesteps = trainer.policy(command=run.command), trainer.timesteps
             scalars |= _validate(run, policy.controller, record["reference"]["scalars"])
             scalars["time/environment_share"] = trainer.simulation_s / max(trainer.learning_s, 1e-9)
             entry = {"timesteps": timesteps, "scalars": scalars}

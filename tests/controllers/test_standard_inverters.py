@@ -91,7 +91,7 @@ def test_a_law_gets_the_reactive_power_that_it_asks_for(feeder, sun):
     assert env.simulation.fleet.q_kvar[0, 0] == pytest.approx(-900)
 
 
-@pytest.mark.parametrize("name", [*(name for name in LAWS if name != "adaptive-v1"), *SHIPPED])
+@pytest.mark.parametrize("name", [name for name in (*LAWS, *SHIPPED) if not name.endswith("-v1")])
 def test_every_controller_runs_and_leaves_the_battery_alone(feeder, name):
     env = feeder(1.02, 4, step_s=30, storage={})
     controller = make_controller(name, env) if name in LAWS else load_policy(name).controller(env)
