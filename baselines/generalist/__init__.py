@@ -1,1 +1,1 @@
-"""One policy for every feeder: the family that it is trained on, its training, and how it acts."""
+"""One policy for every feeder: what its network is given, and how it acts."""

@@ -90,7 +90,7 @@ def train(
 
     if scheduler is None:
         require_training_extra()
-    from feedergym.baselines.generalist.recipe import FamilyRecipe
+    from feedergym.baselines.family.recipe import FamilyRecipe
     from feedergym.baselines.recipe import Recipe
     from feedergym.controllers import make_controller
     from feedergym.envs.errors import InputError
@@ -183,17 +183,17 @@ def _with_family(
     worlds: list["World"], validation: list["World"], size: int, version: int
 ) -> tuple[list["World"], list["World"]]:
     """The user's worlds, and after them the family's."""
-    from feedergym.baselines.generalist import family
+    from feedergym.baselines.family import membership
     from feedergym.experiments.terminal import progress_bar
 
     for world in worlds:
-        family.admit(world, version)
+        membership.admit(world, version)
     drawn: list[World] = []
     with progress_bar("Drawing feeders", size) as show:
-        for world in itertools.islice(family.members(version), size):
+        for world in itertools.islice(membership.members(version), size):
             drawn.append(world)
             show(len(drawn))
-        return worlds + drawn, validation + family.validation_worlds(version, size)
+        return worlds + drawn, validation + membership.validation_worlds(version, size)
 
 
 def _settings(changes: list[str]) -> dict[str, Any]:

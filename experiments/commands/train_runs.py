@@ -92,7 +92,7 @@ def _in_parallel(
 
 
 def _summarise(folder: Path, run: "Run") -> None:
-    from feedergym.baselines.generalist import family
+    from feedergym.baselines.family import membership
     from feedergym.envs.shell import command_line
     from feedergym.experiments.terminal import say, show_table
 
@@ -109,7 +109,7 @@ def _summarise(folder: Path, run: "Run") -> None:
         "curtailed_fraction": ".4f",
     }
     names = [world.scenario.name for world in run.validation]
-    groups = {name: [name] for name in names if not name.startswith(family.PREFIX)}
+    groups = {name: [name] for name in names if not name.startswith(membership.PREFIX)}
     if drawn := [name for name in names if name not in groups]:
         groups[f"{len(drawn)} generated feeders"] = drawn
     rows = [

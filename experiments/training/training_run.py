@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from feedergym.baselines.extra import require_training_extra
-from feedergym.baselines.generalist.recipe import FamilyRecipe
+from feedergym.baselines.family.recipe import FamilyRecipe
 from feedergym.baselines.learned import FORMAT_VERSION, POLICY_FILE
 from feedergym.baselines.recipe import Recipe
 from feedergym.controllers import make_controller
@@ -26,7 +26,7 @@ from feedergym.experiments.training import history
 from feedergym.experiments.training.history import RECORD_FILE
 
 if TYPE_CHECKING:
-    from feedergym.baselines.generalist.trainer import FamilyTrainer
+    from feedergym.baselines.family.trainer import FamilyTrainer
     from feedergym.baselines.training.trainer import Trainer
 
 CHECKPOINT_FILE = "checkpoints/state.pt"
@@ -55,7 +55,7 @@ class Run:
 
     def trainer(self) -> "Trainer | FamilyTrainer":
         if isinstance(self.recipe, FamilyRecipe):
-            from feedergym.baselines.generalist.trainer import FamilyTrainer
+            from feedergym.baselines.family.trainer import FamilyTrainer
 
             return FamilyTrainer(self.worlds, self.recipe)
         from feedergym.baselines.training.trainer import Trainer

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from feedergym.baselines.generalist import family
+from feedergym.baselines.family import membership
 from feedergym.baselines.learned import load_policy
 from feedergym.controllers import make_controller
 from feedergym.envs.errors import InputError
@@ -30,7 +30,7 @@ def actions(env, controller, steps, seed=0):
 @pytest.mark.parametrize("name", ["generalist", "generalist-v1"])
 def test_it_was_trained_on_generated_feeders_alone_and_says_what_was_privileged(name):
     policy = load_policy(name)
-    assert all(scenario.startswith(f"{family.PREFIX}train-") for scenario in policy.metadata["scenarios"])
+    assert all(scenario.startswith(f"{membership.PREFIX}train-") for scenario in policy.metadata["scenarios"])
     assert "true voltages" in policy.privileged and "--family" in policy.metadata["command"]
 
 
@@ -81,10 +81,12 @@ def test_a_network_that_makes_things_worse_is_overruled():
 
 
 def test_on_version_1_it_drives_batteries_and_taps():
-    env = VoltageControlEnv("suburb-day+storage+switching", engine="batched", sun=NOON, steps=120)
-    taken, kinds = actions(env, load_policy("generalist-v1").controller(env), 120), np.array(env.agent_kinds)
-    assert taken[:, kinds == "battery"].any(axis=(0, 1)).all()
-    assert taken[:, kinds == "regulator", 0].any() and (taken[:, kinds == "regulator", 1] > 0).all()
+    morning = {"hours": (8, 8), "min_clearness": 0.8}
+    env = VoltageControlVectorEnv(4, "suburb-day+storage+switching", sun=morning, step_s=60, steps=240)
+    taken, kinds = actions(env, load_policy("generalist-v1").controller(env), 240), np.array(env.agent_kinds)
+    batteries, regulators = taken[:, :, kinds == "battery"], taken[:, :, kinds == "regulator"]
+    assert batteries.any(axis=(0, 1, 2)).all()
+    assert (regulators[..., 0] == -1).any() and (regulators[..., 1] > 0).all()
 
 
 def test_version_0_refuses_the_policy_of_version_1():

@@ -4,7 +4,7 @@ import numpy as np
 import opendssdirect
 import pytest
 
-from feedergym.baselines.generalist import circuits, family
+from feedergym.baselines.family import circuits, membership
 from feedergym.baselines.learned import load_policy
 from feedergym.envs.errors import InputError
 from feedergym.envs.scenarios import load_scenario
@@ -27,7 +27,7 @@ def violations(world, curtailment):
 
 @pytest.mark.slow
 def test_members_need_control_and_can_be_written_as_scenario_files(tmp_path):
-    for world in itertools.islice(family.members(0), 3):
+    for world in itertools.islice(membership.members(0), 3):
         assert violations(world, 0).any() and not violations(world, 1).any()
     (tmp_path / "member.toml").write_text(scenario_toml(world.scenario))
     again = build_world(load_scenario(tmp_path / "member.toml"))
@@ -39,8 +39,8 @@ def test_members_need_control_and_can_be_written_as_scenario_files(tmp_path):
 def test_the_family_is_that_of_the_shipped_policy_and_validation_shares_no_feeder(name):
     metadata = load_policy(name).metadata
     version = metadata["observation_version"]
-    first = next(family.members(version)).scenario
-    held_out = family.validation_worlds(version, 1)[0].scenario
+    first = next(membership.members(version)).scenario
+    held_out = membership.validation_worlds(version, 1)[0].scenario
     assert first.name == metadata["scenarios"][0] and first.environment_version == version
     assert held_out.feeder != first.feeder and held_out.split == "validation"
 
@@ -74,4 +74,4 @@ def test_a_home_on_a_floating_neutral_moves_the_other_phases_the_opposite_way():
 )
 def test_a_users_feeder_that_teaches_nothing_is_refused_with_the_reason(changes, version, words):
     with pytest.raises(InputError, match=f"suburb cannot join the family.*{words}"):
-        family.admit(build_world(load_scenario("suburb", **changes)), version)
+        membership.admit(build_world(load_scenario("suburb", **changes)), version)

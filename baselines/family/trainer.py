@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from feedergym.baselines.generalist.cohort import Cohort, cohorts_of
+from feedergym.baselines.family.cohort import Cohort, cohorts_of
+from feedergym.baselines.family.recipe import FamilyRecipe
 from feedergym.baselines.generalist.law import CURVATURE, Proposer
-from feedergym.baselines.generalist.recipe import FamilyRecipe
 from feedergym.baselines.learned import Policy
 from feedergym.controllers.registry import LAWS
 from feedergym.envs.errors import InputError

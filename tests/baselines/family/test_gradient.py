@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from feedergym.baselines.generalist.gradient import LimitGradient, by_action, carried
+from feedergym.baselines.family.gradient import LimitGradient, by_action, carried
 from feedergym.controllers.registry import setting_of
 from feedergym.controllers.view import View
 from feedergym.envs.scenarios import load_scenario

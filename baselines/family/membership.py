@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from feedergym.baselines.generalist.drawing import draw
+from feedergym.baselines.family.drawing import draw
 from feedergym.envs.errors import InputError, PowerFlowError
 from feedergym.envs.scenarios.profiles.windows import SPLITS, Split
 from feedergym.envs.scenarios.world import World, build_world

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from feedergym.baselines.generalist.gradient import LimitGradient, by_action
+from feedergym.baselines.family.gradient import LimitGradient, by_action
 from feedergym.baselines.generalist.law import Proposal, Proposer
 from feedergym.controllers.memory import Arrays, filled
 from feedergym.controllers.registry import setting_of

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from feedergym.baselines.generalist.circuits import log_uniform, low_voltage_network, primary_feeder
-from feedergym.baselines.generalist.gradient import carried
+from feedergym.baselines.family.circuits import log_uniform, low_voltage_network, primary_feeder
+from feedergym.baselines.family.gradient import carried
 from feedergym.envs.grid.network import Network
 from feedergym.envs.scenarios.profiles.windows import Split
 from feedergym.envs.scenarios.scenario import Scenario, validate

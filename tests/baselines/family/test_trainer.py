@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from typer.testing import CliRunner
 
-from feedergym.baselines.generalist.recipe import FamilyRecipe
+from feedergym.baselines.family.recipe import FamilyRecipe
 from feedergym.baselines.learned import load_policy
 from feedergym.envs.errors import InputError
 from feedergym.envs.scenarios import load_scenario
@@ -15,7 +15,7 @@ from feedergym.experiments.episodes.batch_evaluation import evaluate, mean_of
 
 @pytest.fixture
 def trainer(training_extra):
-    from feedergym.baselines.generalist.trainer import FamilyTrainer
+    from feedergym.baselines.family.trainer import FamilyTrainer
 
     return lambda scenario, **given: FamilyTrainer([build_world(scenario)], FamilyRecipe.of(**given))
 
@@ -43,7 +43,7 @@ def test_a_checkpoint_carries_on_to_the_same_policy(trainer):
 
 
 def test_a_failed_power_flow_teaches_nothing(training_extra, fragile):
-    from feedergym.baselines.generalist.cohort import Cohort
+    from feedergym.baselines.family.cohort import Cohort
     from feedergym.baselines.generalist.law import Proposer
 
     cohort = Cohort([build_world(fragile)], Proposer(0, None, False))

@@ -1,0 +1,1 @@
+"""The family of generated feeders, and training a generalist over it."""
