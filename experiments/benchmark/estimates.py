@@ -39,16 +39,20 @@ def bootstrap(values: Sequence[float]) -> Estimate | None:
 
 def interquartile_mean(strata: Sequence[Sequence[float]]) -> Estimate:
     """The mean of the middle half of all values, and its interval from resampling each stratum on its own."""
-    from scipy.stats import trim_mean
-
     samples, generator = [np.array(stratum, dtype=float) for stratum in strata], np.random.default_rng(0)
     pooled, means = np.concatenate(samples), []
     at_once = max(_MOST_DRAWS // len(pooled), 1)
     for first in range(0, RESAMPLES, at_once):
         count = min(at_once, RESAMPLES - first)
         drawn = np.hstack([generator.choice(sample, (count, len(sample))) for sample in samples])
-        means.append(trim_mean(drawn, 0.25, axis=1))
-    return _estimate(float(trim_mean(pooled, 0.25)), np.concatenate(means), len(pooled))
+        means.append(_middle_mean(drawn))
+    return _estimate(float(_middle_mean(pooled)), np.concatenate(means), len(pooled))
+
+
+def _middle_mean(values: Floats) -> Floats:
+    """Along the last axis. SciPy's `trim_mean` is the same, but every report would pay for its import."""
+    count = values.shape[-1]
+    return np.sort(values)[..., count // 4 : count - count // 4].mean(axis=-1)
 
 
 def _estimate(mean: float, resampled: Floats, episodes: int) -> Estimate:
