@@ -134,7 +134,7 @@ class GeneralistV1(Generalist):
     """One whose law drives batteries, regulators and banks too.
 
     That law has no bounds of its own. So PV systems keep to those of `guard` while the network rests, and
-    while the highest voltage is one that they cannot move, which no feeder of the family has.
+    while the highest voltage is one that they cannot move, such as that of a source at the limit.
     """
 
     all_kinds: ClassVar[bool] = True
