@@ -38,6 +38,7 @@ def day(variants, name="adaptive-v1"):
     return totals
 
 
+@pytest.mark.slow
 def test_it_holds_the_limits_with_few_taps():
     ours, none = day(""), day("", "none")
     assert ours["outside"] < 0.02 * 3 * 1560 < 0.1 * none["outside"]
@@ -45,6 +46,7 @@ def test_it_holds_the_limits_with_few_taps():
     assert ours["tap_operations"] < 1.5 * none["tap_operations"]
 
 
+@pytest.mark.slow
 def test_it_uses_batteries_and_taps_where_they_are_agents():
     assert day("+storage")["curtailed_kw"] < 0.5 * day("")["curtailed_kw"]
     assert day("+switching")["tap_operations"] < 0.5 * day("", "none")["tap_operations"]

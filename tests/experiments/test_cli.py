@@ -9,6 +9,7 @@ import pytest
     ("command", "status"),
     [("inspect Łódź.dss --out seen", 0), ("run Łódź.dss --steps 2 --out Łódź", 0), ("rerun Łódź", 1)],
 )
+@pytest.mark.slow
 def test_commands_work_with_the_encodings_of_windows(project, command, status):
     model = (project / "lane.dss").read_text().replace("=b ", "=Łódź ").replace("=b.", "=Łódź.")
     (project / "Łódź.dss").write_text(model, encoding="utf-8")

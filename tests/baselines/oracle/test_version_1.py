@@ -239,6 +239,7 @@ def test_a_plan_empties_the_battery_before_a_surplus(make, plans, room_kwh):
     assert curtailed_kwh == pytest.approx(surplus_kwh - room_kwh / 0.95, abs=40)
 
 
+@pytest.mark.slow
 def test_on_a_bright_suburban_day_planning_the_batteries_curtails_less():
     env = VoltageControlEnv("suburb-day+storage", engine="batched", split="test", step_s=900.0, steps=96)
     planned, unplanned = (totals(env, Oracle(env, plans=plans), 2) for plans in (True, False))

@@ -2,6 +2,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 from feedergym.envs.compiled.first_run import NOTICE
 
 PROGRAM = """
@@ -16,6 +18,7 @@ assert gc.isenabled()
 """
 
 
+@pytest.mark.slow
 def test_compiling_is_announced_once_and_a_cached_run_is_silent(tmp_path):
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     for expected in [NOTICE], []:

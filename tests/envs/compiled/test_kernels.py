@@ -41,6 +41,7 @@ print(plus_one(ARGUMENT), sum(plus_one.stats.cache_hits.values()))
     ],
     ids=["direct", "relative", "re-exported", "module"],
 )
+@pytest.mark.slow
 def test_a_kernel_is_cached_until_what_it_calls_changes(imports, tmp_path):
     package = tmp_path / "feedergym"
     package.mkdir()

@@ -87,6 +87,7 @@ def test_it_is_a_whole_day_of_version_1_with_the_usual_limits_and_all_its_rating
     assert world.equipment.enforced.all()
 
 
+@pytest.mark.slow
 def test_without_pv_it_is_healthy_all_day(name):
     run = four_days(name)[NO_PV]
     assert not run["violation_pu"].any()
@@ -157,6 +158,7 @@ def play_oracle(world, seed):
     return {key: np.array([info[key] for info in infos]) for key in infos[0]}
 
 
+@pytest.mark.slow
 def test_the_oracle_holds_voltage_and_loading_in_the_hardest_minutes(name):
     steps = {"ieee8500-day": 8, "ckt5-day": 12, "eulv-day": 20}.get(name, 60)
     broken = {}

@@ -53,6 +53,7 @@ def test_the_command_writes_every_case(public_data, tmp_path):
         assert "TorchRL is not installed" in text
 
 
+@pytest.mark.slow
 def test_memory_for_each_environment_grows_no_faster_than_the_feeder():
     per_node = []
     for scale in 0.01, 0.05:

@@ -91,6 +91,7 @@ def test_the_option_chooses_the_version(works, feedergym, figures):
     assert re.search(r"suburb +ready +0 .*suburb-day +ready +1 ", feedergym("list"), re.DOTALL)
 
 
+@pytest.mark.slow
 def test_only_a_version_1_scenario_gets_its_columns(works, feedergym, figures, read_rows):
     words = "--controllers none,mine:dice --seeds 2 --jobs 1 --out out"
     feedergym(f"benchmark lane.toml {words}")

@@ -67,6 +67,7 @@ def test_verdicts_turn_on_a_feeder_that_needs_no_control():
     assert findings.tables["spreading"]["penetration"] == pytest.approx([0, 0.1, 0.2, 0.5, 1], abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_small_metro_runs_and_is_not_taken_for_the_papers(tmp_path):
     findings = metro100k.run(metro100k.scaled(load_scenario("metro100k-paper", steps=20), 0.02), (0.5,))
     assert not findings.claims[0].holds

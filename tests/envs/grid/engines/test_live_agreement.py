@@ -225,6 +225,7 @@ def drawn(make_circuit, seed):
 
 
 @pytest.mark.parametrize("seed", range(40))
+@pytest.mark.slow
 def test_controls_with_drawn_settings(make_circuit, seed):
     assert drawn(make_circuit, seed)[0].sum() > 5
 

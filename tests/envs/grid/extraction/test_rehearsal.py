@@ -142,6 +142,7 @@ def assert_ends_like(world, text):
 
 
 @pytest.mark.parametrize("seed", [*range(80), 781, 876])
+@pytest.mark.slow
 def test_composed_scripts_end_as_in_plain_opendss(world_of, seed):
     text = compose(seed)
     world = world_of(text)

@@ -122,6 +122,7 @@ assert os.path.basename(os.getcwd()) == "inner"
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.slow
 def test_memory_is_flat():
     def resident_mb(cycles):
         for _ in range(cycles):
