@@ -75,7 +75,6 @@ class RowsController:
         return actions
 
     def _are(self, kind: str, rows: Floats32) -> Any:
-        """Version 0 has no flags for the kinds, and only PV systems."""
-        if all(feature.name != "is_pv" for feature in self.setting.features):
+        if not self.setting.has_kinds:
             return np.full(rows.shape[:-1], kind == "pv")
         return rows[..., self.setting.column(f"is_{kind}")] > 0

@@ -43,9 +43,14 @@ class Setting:
             )
         return self._columns[name]
 
+    @property
+    def has_kinds(self) -> bool:
+        """Whether rows say what kind of agent they belong to. Version 0 has only PV systems."""
+        return "is_pv" in self._columns
+
     def for_solar(self, rows: Floats32, actions: Floats32) -> Floats32:
         """These actions for the PV systems, and zeros for any other kind of agent."""
-        return actions * rows[..., [self._columns["is_pv"]]] if "is_pv" in self._columns else actions
+        return actions * rows[..., [self._columns["is_pv"]]] if self.has_kinds else actions
 
     @cached_property
     def _columns(self) -> dict[str, int]:

@@ -153,7 +153,7 @@ class GeneralistV1(Generalist):
 def controller(policy: "Policy", env: Any) -> Controller:
     """A generalist for an environment. One of version 0 runs on version 1 too, where it moves only PV."""
     proposer, setting = Proposer.of(policy.metadata), setting_of(env)
-    if proposer.environment_version and all(feature.name != "is_pv" for feature in setting.features):
+    if proposer.environment_version and not setting.has_kinds:
         raise InputError(
             "This policy needs feedergym/VoltageControl-v1. Use that id, a -day scenario, or "
             "--environment-version 1."
