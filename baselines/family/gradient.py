@@ -7,10 +7,10 @@ how each inverter moves them. The reward's jump at a limit is rounded off, so th
 import numpy as np
 from scipy.special import expit
 
+from feedergym.baselines.rises import voltage_rises
 from feedergym.controllers.capability import INSIDE_CIRCLE
 from feedergym.controllers.view import View
 from feedergym.envs.arrays import Floats, Floats32
-from feedergym.envs.errors import InputError
 from feedergym.envs.grid.extraction.conductors import phase_table
 from feedergym.envs.grid.network import GROUND, Ports
 from feedergym.envs.instruments.loading import OVERLOAD_UNIT, Loading
@@ -18,7 +18,6 @@ from feedergym.envs.reward import VIOLATION_UNIT_PU
 from feedergym.envs.scenarios.world import World
 from feedergym.envs.simulation import Simulation
 
-_MOST_SENSITIVITIES = 20_000_000
 _FAR = 12.0  # So many widths from a limit, its rounded cost has no slope to speak of.
 _LEAST_ROOM = 0.1  # The rating's circle is infinitely steep at its ends.
 
@@ -34,17 +33,9 @@ class LimitGradient:
 
     def __init__(self, world: World) -> None:
         inverters, self._nodes = world.inverters, np.flatnonzero(world.monitored)
-        if len(self._nodes) * len(inverters) > _MOST_SENSITIVITIES:
-            raise InputError(
-                f"{world.scenario.name} has {len(inverters):,} agents and {len(self._nodes):,} monitored "
-                "nodes, too many to train on. Train on smaller feeders: the policy carries over."
-            )
         self._limits, self._weights = world.scenario.limits, world.scenario.reward
         self._rating_kva = inverters.rating_kva * (inverters.are("pv") + inverters.are("battery"))
-        change, idle = world.sensitivity.voltage_change, np.zeros(len(inverters))
-        by_kw = [change(inverters.ports, alone, idle) for alone in np.diag(self._rating_kva)]
-        by_kvar = [change(inverters.ports, idle, alone) for alone in np.diag(self._rating_kva)]
-        self._rises = np.ascontiguousarray(np.array(by_kw + by_kvar).T[self._nodes])
+        self._rises = np.hstack(voltage_rises(world, self._rating_kva))
         self._flows = _Flows(world) if world.equipment and world.equipment.enforced.any() else None
 
     def __call__(self, simulation: Simulation, softness_pu: float) -> Floats:
@@ -107,9 +98,9 @@ class _Flows:
 def carried(world: World, ports: Ports) -> Floats32:
     """(rated branches, 3, devices) The share of each device's power that flows in each phase of a branch."""
     assert world.equipment is not None
-    nodes, buses, (first, second) = world.network.nodes, world.network.buses, world.equipment.buses.T
-    far_end = np.where(buses.parent[second] == first, second, first)
-    fed = phase_table(nodes.bus, nodes.live, len(buses))[far_end]
+    nodes = world.network.nodes
+    # One more bus, which has no nodes, answers for a branch that closes a loop.
+    fed = phase_table(nodes.bus, nodes.live, len(world.network.buses) + 1)[world.equipment.fed]
     shares, legs = np.zeros((len(nodes) + 1, len(ports)), np.float32), ports.positive
     while (wired := legs != GROUND).any():
         device = np.nonzero(wired)[0]

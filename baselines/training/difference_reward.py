@@ -11,16 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from feedergym.baselines.rises import voltage_rises
 from feedergym.envs.arrays import Floats, Floats32, Ints
 from feedergym.envs.compiled.kernels import allocating_kernel
 from feedergym.envs.devices.pv import PV
 from feedergym.envs.devices.standard_pv import StandardPV
-from feedergym.envs.errors import InputError
+from feedergym.envs.reward import VIOLATION_UNIT_PU
 from feedergym.envs.scenarios.world import World
 from feedergym.envs.simulation import Simulation
 
-_MOST_SENSITIVITIES = 20_000_000
-_VIOLATION_UNIT_PU = 0.01
 _CANDIDATE_PU = 0.005
 """Only nodes this near the highest or the lowest voltage can take its place."""
 
@@ -63,14 +62,6 @@ class Credit:
         levelling: float,
     ) -> None:
         inverters, scenario, nodes = world.inverters, world.scenario, np.flatnonzero(world.monitored)
-        if len(nodes) * len(inverters) > _MOST_SENSITIVITIES:
-            raise InputError(
-                f"{scenario.name} has {len(inverters):,} agents and {len(nodes):,} monitored nodes, too "
-                "many for credit rewards. Use --set reward=agent, or train on a smaller feeder: the policy "
-                "carries over."
-            )
-        change, idle = world.sensitivity.voltage_change, np.zeros(len(inverters))
-        alone = np.diag(inverters.rating_kva)
         share = inverters.rating_kva / inverters.peak_kw.sum()
         self._costs = _Costs(
             scenario.limits.v_min_pu,
@@ -82,8 +73,7 @@ class Credit:
             reactive,
             overshoot,
             nodes,
-            np.column_stack([change(inverters.ports, kw, idle)[nodes] for kw in alone]),
-            np.column_stack([change(inverters.ports, idle, kvar)[nodes] for kvar in alone]),
+            *voltage_rises(world, inverters.rating_kva, "Use --set reward=agent, or train"),
             share,
             inverters.rating_kva,
         )
@@ -129,9 +119,9 @@ def _violation_cost(excess_pu: float, softness_pu: float) -> float:
     if x < -20:
         return 0.0
     if x > 20:
-        return 1 + excess_pu / _VIOLATION_UNIT_PU
+        return 1 + excess_pu / VIOLATION_UNIT_PU
     grown = math.exp(x)
-    return grown / (1 + grown) + math.log1p(grown) * softness_pu / _VIOLATION_UNIT_PU
+    return grown / (1 + grown) + math.log1p(grown) * softness_pu / VIOLATION_UNIT_PU
 
 
 @allocating_kernel

@@ -119,10 +119,7 @@ def _ways(world: World, ends: Ints) -> _Ways:
     for bus in order:
         nearest[bus] = place[bus] or nearest[above[bus]]
 
-    first, second = equipment.buses.T
-    fed = place[
-        np.select([buses.parent[second] == first, buses.parent[first] == second], [second, first], -1)
-    ]
+    fed = place[equipment.fed]
     rating_kva = np.bincount(fed, equipment.rating_kva, len(chosen))
     branches = np.flatnonzero(equipment.enforced & (fed > 0))
     branches = branches[np.argsort(fed[branches], kind="stable")]

@@ -24,6 +24,7 @@ class Equipment:
         relays: What each regulator's control measures, in half-bands.
         enforced: (branches,) Whether overloading the branch costs.
         buses: (branches, 2) Those of each branch's first two terminals.
+        fed: (branches,) The one of them that the branch feeds, or -1 if it closes a loop.
         rating_kva: (branches,) What all its phases carry at the rating, at nominal voltage.
     """
 
@@ -32,6 +33,7 @@ class Equipment:
     ratings: Ratings
     enforced: Mask
     buses: Ints
+    fed: Ints
     rating_kva: Floats
 
     @property
@@ -67,7 +69,7 @@ def equip(scenario: Scenario, script: Script, network: Network, live: bool) -> t
     return script.extended(*commands), equipment
 
 
-def _places(dss: context.Context, ratings: Ratings, network: Network) -> tuple[Ints, Floats]:
+def _places(dss: context.Context, ratings: Ratings, network: Network) -> tuple[Ints, Ints, Floats]:
     index = {name: bus for bus, name in enumerate(network.buses.names)}
     buses, phases = np.zeros((len(ratings.elements), 2), np.int64), np.zeros(len(ratings.elements))
     for branch, element in enumerate(ratings.elements):
@@ -76,4 +78,6 @@ def _places(dss: context.Context, ratings: Ratings, network: Network) -> tuple[I
         phases[branch] = dss.CktElement.NumPhases()
     base_v = np.zeros(len(network.buses))
     base_v[network.nodes.bus] = network.nodes.base_v
-    return buses, phases * base_v[buses[:, 0]] * ratings.rating_a / 1000
+    parent, (first, second) = network.buses.parent, buses.T
+    fed = np.select([parent[second] == first, parent[first] == second], [second, first], -1)
+    return buses, fed, phases * base_v[first] * ratings.rating_a / 1000

@@ -4,37 +4,31 @@ from typing import Any
 
 import numpy as np
 
+from feedergym.controllers.view import Setting, View
 from feedergym.envs.arrays import Floats
-from feedergym.envs.features import STEPS_PER_UNIT
 from feedergym.envs.scenarios.world import World
 from feedergym.envs.simulation import Simulation
-from feedergym.experiments.replay.scene import fed_by_branches
 
-_VOLTAGES = "voltage", "cluster_max", "cluster_min", "network_max", "network_min"
+_LEVELS = "voltage", "cluster_max", "cluster_min", "network_max", "network_min", "loading", "state_of_charge"
 _AGES = "max_age", "min_age", "loading_age"
-_SHARES = "loading", "state_of_charge"
 
 
 class Beliefs:
     """Of a single episode, in pu and in steps."""
 
     def __init__(self, world: World) -> None:
-        plan, limits = world.plan, world.scenario.limits
-        self._middle_pu = (limits.v_max_pu + limits.v_min_pu) / 2
-        self._half_band_pu = (limits.v_max_pu - limits.v_min_pu) / 2
+        plan, self._scenario = world.plan, world.scenario
         self._terminals, self._clusters = plan.stations.nodes[: plan.stations.agents], len(plan.clusters)
         self._watched = plan.watched.entry_node
         self._watched_in = plan.stations.cluster.repeat(np.diff(plan.watched.entry_start).astype(int))
 
     def held(self, simulation: Simulation) -> dict[str, Any]:
         """(agents,) each, by the name of the feature, of those that the version has."""
-        names = (feature.name for feature in simulation.version.features)
-        columns = dict(zip(names, simulation.observer.rows[0].T.astype(float), strict=True))
-        held = {name: self._middle_pu + self._half_band_pu * columns[name] for name in _VOLTAGES}
-        held |= {
-            name: np.rint(STEPS_PER_UNIT * columns[name]).astype(int) for name in _AGES if name in columns
-        }
-        return held | {name: columns[name].copy() for name in _SHARES if name in columns}
+        limits, features = self._scenario.limits, simulation.version.features
+        setting = Setting(self._scenario.step_s, limits.v_min_pu, limits.v_max_pu, features)
+        view, names = View(simulation.observer.rows[0], setting), {feature.name for feature in features}
+        held = {name: getattr(view, name) for name in _LEVELS if name in names}
+        return held | {name: np.rint(getattr(view, name)).astype(int) for name in _AGES if name in names}
 
     def true(self, voltage_pu: Floats) -> dict[str, Floats]:
         """Each agent's mean voltage, and the extremes that each cluster watches, or 0 if it watches none."""
@@ -51,7 +45,7 @@ class Beliefs:
 def worst_on_the_way(world: World, loading: Any) -> Any:
     """(times, agents) The worst enforced loading from each agent to its source, of (times, branches)."""
     assert world.equipment is not None
-    buses, fed = world.network.buses, fed_by_branches(world)
+    buses, fed = world.network.buses, world.equipment.fed
     worst = np.zeros((len(buses) + 1, len(loading)), loading.dtype)  # The last answers for the parent -1.
     for branch in np.flatnonzero(world.equipment.enforced & (fed >= 0)):
         np.maximum(worst[fed[branch]], loading[:, branch], out=worst[fed[branch]])

@@ -27,13 +27,6 @@ def shown_nodes(world: World) -> tuple[Ints, Ints]:
     return shown, np.where(parent < np.arange(len(shown)), parent, -1)
 
 
-def fed_by_branches(world: World) -> Ints:
-    """(branches,) The bus that each rated branch feeds, or -1 if it closes a loop."""
-    assert world.equipment is not None
-    parent, (first, second) = world.network.buses.parent, world.equipment.buses.T
-    return np.select([parent[second] == first, parent[first] == second], [second, first], -1)
-
-
 def scene(world: World, gear: Switchgear) -> dict[str, Any]:
     """The constants of the page's script."""
     scenario, buses, plan = world.scenario, world.network.buses, world.plan
@@ -91,7 +84,7 @@ def scene(world: World, gear: Switchgear) -> dict[str, Any]:
 def _branches(world: World) -> dict[str, Any] | None:
     if (equipment := world.equipment) is None:
         return None
-    fed, (first, second) = fed_by_branches(world), equipment.buses.T
+    fed, (first, second) = equipment.fed, equipment.buses.T
     return {
         "names": equipment.ratings.elements,
         "from": np.where(fed == first, second, first),

@@ -67,3 +67,17 @@ def test_a_branch_carries_what_is_beyond_it_on_that_phase():
     head = carried(world, world.inverters.ports)[world.equipment.ratings.elements.index("Line.t1")]
     assert head[:, world.inverters.names.index("barn_a")] == pytest.approx([0, 0, 1])
     assert head.sum(axis=0) == pytest.approx(1)
+
+
+def test_a_branch_that_closes_a_loop_carries_nothing(tmp_path):
+    lines = [f"New Line.{a}{b} bus1={a} bus2={b} length=1 units=km" for a, b in ("sa", "bs", "ab")]
+    commands = ["New Circuit.ring basekv=12.47 bus1=s", *lines, "New Load.a bus1=a kV=12.47 kW=100"]
+    (tmp_path / "ring.dss").write_text("\n".join([*commands, "Set VoltageBases=[12.47]", "CalcVoltageBases"]))
+    solar = {"sites": [{"bus": bus, "peak_kw": 100} for bus in "ab"]}
+    world = build_world(load_scenario(tmp_path / "ring.dss", environment_version=1, solar=solar))
+    shares = carried(world, world.inverters.ports).sum(axis=1).round(3).tolist()
+    assert dict(zip(world.equipment.ratings.elements, shares, strict=True)) == {
+        "Line.sa": [1, 0],
+        "Line.bs": [0, 1],
+        "Line.ab": [0, 0],
+    }
