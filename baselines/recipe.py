@@ -25,7 +25,25 @@ def episode_length(scenario: Scenario, most: int = EPISODE_STEPS) -> int:
     return scenario.steps if timed else min(scenario.steps, most)
 
 
-class Recipe(Settings):
+class TrainingSettings(Settings):
+    """Settings that a user gives by name."""
+
+    @classmethod
+    def checked(cls, defaults: dict[str, Any], given: dict[str, Any]) -> Self:
+        """What is given, over these defaults. A mistake is an `InputError`."""
+        for key in given.keys() - cls.model_fields.keys():
+            raise InputError(f"There is no training setting {key!r}. {suggestion(key, cls.model_fields)}")
+        try:
+            return cls(**defaults | given)
+        except ValidationError as error:
+            first = error.errors()[0]
+            place = f" {first['loc'][0]}" if first["loc"] else "s"
+            raise InputError(
+                f"Training setting{place}: {first['msg'].removeprefix('Value error, ')}."
+            ) from None
+
+
+class Recipe(TrainingSettings):
     """All that decides a policy, besides the scenarios. Pairs fall geometrically from start to end."""
 
     algo: Literal["ppo", "sac"] = "ppo"
@@ -93,8 +111,6 @@ class Recipe(Settings):
     @classmethod
     def of(cls, **given: Any) -> "Recipe":
         """A recipe whose defaults suit the algorithm, the reward and the kind of policy."""
-        for key in given.keys() - cls.model_fields.keys():
-            raise InputError(f"There is no training setting {key!r}. {suggestion(key, cls.model_fields)}")
         defaults: dict[str, Any] = {}
         sac, centralised = given.get("algo") == "sac", given.get("centralised")
         if sac:
@@ -113,14 +129,7 @@ class Recipe(Settings):
         if centralised:
             defaults |= {"reward": "team", "timesteps": 100_000, "rows": 8, "batch_size": 128, "epochs": 4}
             defaults |= {"rollout_steps": 8 if sac else 128, "learning_rate": (3e-4, 3e-5)}
-        try:
-            return cls(**defaults | given)
-        except ValidationError as error:
-            first = error.errors()[0]
-            place = f" {first['loc'][0]}" if first["loc"] else "s"
-            raise InputError(
-                f"Training setting{place}: {first['msg'].removeprefix('Value error, ')}."
-            ) from None
+        return cls.checked(defaults, given)
 
     def at(self, pair: tuple[float, float], timesteps: int) -> float:
         """The value of `learning_rate` or `noise` after so many timesteps."""

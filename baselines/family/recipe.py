@@ -2,17 +2,15 @@
 
 from typing import Any, Literal
 
-from pydantic import Field, PositiveFloat, PositiveInt, ValidationError
+from pydantic import Field, PositiveFloat, PositiveInt
 
 from feedergym.baselines.generalist.law import REFERENCES
-from feedergym.envs.errors import InputError
-from feedergym.envs.settings import Settings
-from feedergym.envs.suggestions import suggestion
+from feedergym.baselines.recipe import TrainingSettings
 
 _VERSION_1 = {"softness_pu": (0.0015, 0.0003)}
 
 
-class FamilyRecipe(Settings):
+class FamilyRecipe(TrainingSettings):
     """All that decides a generalist, besides the feeders. Pairs go from the start to the end."""
 
     environment_version: Literal[0, 1] = 0
@@ -40,10 +38,4 @@ class FamilyRecipe(Settings):
     @classmethod
     def of(cls, **given: Any) -> "FamilyRecipe":
         """A recipe whose defaults suit the version."""
-        for key in given.keys() - cls.model_fields.keys():
-            raise InputError(f"--family has no setting {key!r}. {suggestion(key, cls.model_fields)}")
-        try:
-            return cls(**(_VERSION_1 if given.get("environment_version") else {}) | given)
-        except ValidationError as error:
-            first = error.errors()[0]
-            raise InputError(f"Training setting {first['loc'][0]}: {first['msg']}.") from None
+        return cls.checked(_VERSION_1 if given.get("environment_version") else {}, given)
