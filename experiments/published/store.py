@@ -43,7 +43,7 @@ class Published:
 
     def differences(self, scenario: Scenario) -> list[str]:
         """The settings in which a scenario is not this one. Its name and description do not count."""
-        return episode_record.differences(_identity(self.scenario), _identity(scenario))
+        return episode_record.differing_settings(self.scenario, scenario)
 
     def is_current(self, entrant: Entrant, seeds: Iterable[int]) -> bool:
         """Whether these seeds are here, from the controller's present settings and weights."""
@@ -106,11 +106,6 @@ def fingerprint(entrant: Entrant) -> dict[str, Any]:
         return json.loads(json.dumps(entrant.description()["settings"]))
     arrays = (*entrant.trained.weights, *entrant.trained.biases)
     return {"weights_sha256": hashlib.sha256(b"".join(a.astype("<f4").tobytes() for a in arrays)).hexdigest()}
-
-
-def _identity(scenario: Scenario) -> dict[str, Any]:
-    settings = scenario.model_dump(mode="json", exclude={"name", "description"}, exclude_none=True)
-    return {"environment_version": scenario.environment_version} | settings
 
 
 def _rounded(value: float | None) -> float | None:

@@ -18,7 +18,7 @@ import numpy as np
 
 from feedergym import envs
 from feedergym.envs.errors import InputError
-from feedergym.envs.scenarios import scenario_toml
+from feedergym.envs.scenarios import Scenario, scenario_toml
 from feedergym.envs.scenarios.world import World
 from feedergym.experiments.episodes.find_controller import Entrant
 from feedergym.experiments.episodes.metrics import Metrics
@@ -198,6 +198,16 @@ def differences(old: dict[str, Any], new: dict[str, Any], *keys: str) -> list[st
         for key in was | now
         if was.get(key) != now.get(key)
     ]
+
+
+def differing_settings(old: Scenario, new: Scenario) -> list[str]:
+    """Why a seed is not the same episode in two scenarios. Their names and descriptions do not count."""
+    was, now = (
+        {"environment_version": scenario.environment_version}
+        | scenario.model_dump(mode="json", exclude={"name", "description"}, exclude_none=True)
+        for scenario in (old, new)
+    )
+    return differences(was, now)
 
 
 def scenario_differences(record: Record, setup: Setup) -> list[str]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from feedergym.envs.errors import InputError
 from feedergym.envs.single import VoltageControlEnv
-from feedergym.experiments.records.episode_record import Record, Setup, differences
+from feedergym.experiments.records.episode_record import Record, Setup, differences, differing_settings
 from feedergym.experiments.records.rerun import Comparison, Repeater
 from feedergym.experiments.replay.camera import Camera
 
@@ -42,11 +42,8 @@ def rerun_all(records: Sequence[Record], progress: Callable[[int, int], None]) -
 
 
 def _require_one_episode(records: Sequence[Record], setups: Sequence[Setup]) -> None:
-    first, last = (
-        {"seed": records[at].key[2], **setups[at].world.scenario.model_dump(exclude={"name", "description"})}
-        for at in (0, -1)
-    )
-    if unlike := differences(first, last):
+    unlike = differences({"seed": records[0].key[2]}, {"seed": records[-1].key[2]})
+    if unlike := unlike + differing_settings(setups[0].world.scenario, setups[-1].world.scenario):
         raise InputError(
             f"{records[0].folder} and {records[-1].folder} are not the same episode:\n  "
             + "\n  ".join(line[:200] for line in unlike[:5])
