@@ -2,11 +2,8 @@
 
 import base64
 import traceback
-from importlib.resources import files
 
-import jinja2
-
-from feedergym.experiments import reporting
+from feedergym.experiments import pages
 from feedergym.experiments.hosting import figures, findings, tables
 from feedergym.experiments.hosting.folder import REPORT, SCENARIO
 from feedergym.experiments.hosting.gauges import reading_text
@@ -49,10 +46,11 @@ def write_report(study: Study, command: str, about_scenario: str) -> None:
             folder.write(f"{name}.png", picture := plots.image(draw(study)))
         pictures[name] = base64.b64encode(picture).decode()
 
-    pages = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    pages.filters["percent"], pages.globals["reading_text"] = findings.percent, reading_text
-    page = pages.from_string(files(__package__).joinpath(REPORT).read_text(encoding="utf-8")).render(
-        style=files(reporting).joinpath("report.css").read_text(encoding="utf-8"),
+    page = pages.render(
+        __package__,
+        REPORT,
+        percent=findings.percent,
+        reading_text=reading_text,
         name=study.growth.world.scenario.name,
         headings=findings.HEADINGS,
         summary=findings.summary(study),

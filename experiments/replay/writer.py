@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from importlib.resources import files
 from typing import Any
 
-import jinja2
 import numpy as np
 
+from feedergym.experiments import pages
 from feedergym.experiments.episodes.trajectory import Trajectory
 from feedergym.experiments.replay.packing import Grid, packed
 from feedergym.experiments.replay.runs import Run
@@ -36,9 +36,9 @@ def replay_page(runs: Sequence[Run]) -> str:
             break
         stride *= 2
     script = "\n".join((folder / f"{name}.js").read_text(encoding="utf-8") for name in _SCRIPTS)
-    pages = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    return pages.from_string((folder / "replay.html").read_text(encoding="utf-8")).render(
-        style=(folder / "replay.css").read_text(encoding="utf-8"),
+    return pages.render(
+        __package__,
+        "page/replay.html",
         script=script,
         script_sha256=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         data=data,

@@ -9,12 +9,12 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jinja2
 from matplotlib.figure import Figure
 
 from feedergym.envs.errors import InputError
 from feedergym.envs.scenarios import load_scenario
 from feedergym.envs.scenarios.world import World, build_world
+from feedergym.experiments import pages
 from feedergym.experiments.benchmark.estimates import FEWEST_EPISODES, RESAMPLES
 from feedergym.experiments.benchmark.leaderboard import Results
 from feedergym.experiments.benchmark.score import Scores
@@ -92,14 +92,9 @@ def write_report(
 
 def _page(results: Results, **parts: Any) -> str:
     own, every = results.own_records(), results.records()
-    pages = jinja2.Environment(
-        loader=jinja2.PackageLoader(__package__, "."),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    return pages.get_template("report.html").render(
+    return pages.render(
+        __package__,
+        "report.html",
         episodes=len(own),
         split=own[0].header["scenario"]["split"],
         overview=list(tables.overview(results)) if len(results.scenarios) > 1 else [],
