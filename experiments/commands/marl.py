@@ -1,5 +1,7 @@
 """``feedergym marl``"""
 
+import os
+import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -7,6 +9,7 @@ import typer
 
 from feedergym.experiments.commands import options
 from feedergym.experiments.commands.options import Split
+from feedergym.experiments.commands.train_runs import load_worlds
 
 _EPISODE_OF_A_DAY_S = 8 * 3600
 
@@ -36,43 +39,23 @@ def marl(
     from feedergym.baselines.extra import require_extra
 
     require_extra("marl")
-    import warnings
-
-    from feedergym.baselines.learned import POLICY_FILE
-    from feedergym.envs.scenarios.world import build_world
     from feedergym.envs.shell import command_line
     from feedergym.experiments.records.atomic_files import exclusive
-    from feedergym.experiments.terminal import say
-    from feedergym.experiments.training.history import record_in
-    from feedergym.experiments.training.training_run import in_daylight
+    from feedergym.experiments.terminal import progress_bar, say
+    from feedergym.experiments.training.history import is_trained, record_in
 
     chosen = options.chosen_scenario(scenario, Split.train, steps, None, environment_version)
     settings = options.parse_settings(changes or [], "gamma=0.99")
-    short = in_daylight(chosen, steps or max(round(_EPISODE_OF_A_DAY_S / chosen.step_s), 1))
-    world, validation = (
-        build_world(short),
-        build_world((short if steps else chosen).updated(split="validation")),
-    )
-    options.introduce(world, None)
-    words: list[Any] = [
-        "feedergym",
-        "marl",
-        scenario,
-        "--algo",
-        algo,
-        "--frames",
-        frames,
-        "--rewards",
-        rewards,
-    ]
-    valued = {"--steps": steps, "--environment-version": environment_version}
+    most_steps = max(round(_EPISODE_OF_A_DAY_S / chosen.step_s), 1)
+    (world,), (validation,) = load_worlds({scenario: chosen}, [scenario], steps, most_steps, None)
+    words: list[Any] = ["feedergym", "marl", scenario, "--algo", algo, "--frames", frames]
+    valued = {"--rewards": rewards, "--steps": steps, "--environment-version": environment_version}
     words += [word for pair in valued.items() if pair[1] is not None for word in pair]
     words += [word for change in changes or [] for word in ("--set", change)]
 
+    _quieten_libraries()
     from feedergym.experiments.training.marl_run import MarlRun, train
 
-    warnings.filterwarnings("ignore", "No episode terminated this iteration")  # Episodes outlast a batch.
-    warnings.filterwarnings("ignore", "SyncDataCollector has been deprecated")  # BenchMARL's to mend.
     for one in range(seed, seed + seeds):
         run = MarlRun(
             world, validation, algo, frames, one, rewards, settings, command_line(*words, "--seed", one)
@@ -80,16 +63,25 @@ def marl(
         folder = out / f"seed-{one}" if seeds > 1 else out
         with exclusive(folder):
             record = record_in(folder, run.identity())
-            if record.get("finished") and (folder / POLICY_FILE).exists():
+            if is_trained(folder, record):
                 say(f"{folder} is already trained, and is kept.")
             else:
-                record = train(run, folder)
+                with progress_bar("Frames", frames) as show:
+                    record = train(run, folder, show)
         _summarise(record, chosen.name)
         say(
             f"Training took {record['cpu_s']:.0f} s of processor time. The best policy, from "
             f"{record['chosen']['frames']:,} frames, runs with --controller {command_line(folder)}"
         )
     say(f"Learning curves: tensorboard --logdir {command_line(out)}")
+
+
+def _quieten_libraries() -> None:
+    """Before they are imported. BenchMARL's bar shows a return of NaN, since episodes outlast a batch."""
+    os.environ.setdefault("TQDM_DISABLE", "1")
+    os.environ.setdefault("RL_LOGGING_LEVEL", "WARNING")
+    warnings.filterwarnings("ignore", "No episode terminated this iteration")
+    warnings.filterwarnings("ignore", "SyncDataCollector has been deprecated")  # BenchMARL's to mend.
 
 
 def _summarise(record: dict[str, Any], scenario: str) -> None:

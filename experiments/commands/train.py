@@ -10,10 +10,9 @@ import typer
 
 from feedergym.experiments.commands import options
 from feedergym.experiments.commands.options import Split
-from feedergym.experiments.commands.train_runs import carry_out
+from feedergym.experiments.commands.train_runs import carry_out, load_worlds
 
 if TYPE_CHECKING:
-    from feedergym.envs.scenarios import Scenario
     from feedergym.envs.scenarios.world import World
 
 _OWN_OPTIONS = ("algo", "seed", "centralised", "reference", "warm_start", "environment_version")
@@ -115,7 +114,7 @@ def train(
         given["reference"] = (reference or REFERENCE) if residual else None
         recipes = plain = [Recipe.of(**given, seed=one) for one in range(seed, seed + seeds)]
         make_controller(plain[0].reference or REFERENCE, chosen[scenarios[0]])
-        worlds, validation = _worlds(chosen, scenarios, steps, plain[0].episode_steps, penetration)
+        worlds, validation = load_worlds(chosen, scenarios, steps, plain[0].episode_steps, penetration)
         method = ["--algo", algo.value]
     else:
         if foreign := flags + ["--algo"] * (algo != Algo.ppo):
@@ -128,7 +127,7 @@ def train(
         version = max((one.environment_version for one in chosen.values()), default=environment_version or 0)
         given["environment_version"] = version
         recipes = [FamilyRecipe.of(**given, seed=one) for one in range(seed, seed + seeds)]
-        own = _worlds(chosen, scenarios, steps, _OWN_EPISODE_STEPS, penetration)
+        own = load_worlds(chosen, scenarios, steps, _OWN_EPISODE_STEPS, penetration)
         (worlds, validation), method = _with_family(*own, family, version), ["--family", str(family)]
 
     words = ["feedergym", "train", *scenarios, *method, "--timesteps", str(recipes[0].timesteps)]
@@ -151,32 +150,6 @@ def train(
         for folder in dict.fromkeys([out, *runs]):
             locks.enter_context(atomic_files.exclusive(folder))
         carry_out(runs, out, jobs, scheduler)
-
-
-def _worlds(
-    chosen: dict[str, "Scenario"],
-    named: list[str],
-    steps: int | None,
-    most_steps: int,
-    penetration: float | None,
-) -> tuple[list["World"], list["World"]]:
-    """Each scenario for training, and for validation. Those that the user has `named` are introduced."""
-    from feedergym.envs.scenarios.world import build_world
-    from feedergym.experiments.terminal import progress_bar
-    from feedergym.experiments.training.training_run import in_daylight
-
-    titles = [scenario.name for scenario in chosen.values()]
-    worlds, validation = [], []
-    for name, scenario in chosen.items():
-        if titles.count(scenario.name) > 1:  # Such as two folders, each with its Master.dss.
-            scenario = scenario.updated(name=name)
-        with progress_bar(f"Loading {scenario.name}"):
-            short = in_daylight(scenario, steps or most_steps)
-            worlds.append(build_world(short))
-            validation.append(build_world((short if steps else scenario).updated(split="validation")))
-        if name in named:
-            options.introduce(worlds[-1], penetration)
-    return worlds, validation
 
 
 def _with_family(

@@ -1,4 +1,4 @@
-"""Carrying out the runs of ``feedergym train``."""
+"""Preparing and carrying out training runs."""
 
 import statistics
 from collections.abc import Callable
@@ -7,20 +7,50 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
+from feedergym.experiments.commands import options
+
 if TYPE_CHECKING:
+    from feedergym.envs.scenarios import Scenario
+    from feedergym.envs.scenarios.world import World
     from feedergym.experiments.training.training_run import Run
+
+
+def load_worlds(
+    chosen: dict[str, "Scenario"],
+    named: list[str],
+    steps: int | None,
+    most_steps: int,
+    penetration: float | None,
+) -> tuple[list["World"], list["World"]]:
+    """Each scenario for training, and for validation. Those that the user has `named` are introduced."""
+    from feedergym.envs.scenarios.world import build_world
+    from feedergym.experiments.terminal import progress_bar
+    from feedergym.experiments.training.training_run import in_daylight
+
+    titles = [scenario.name for scenario in chosen.values()]
+    worlds, validation = [], []
+    for name, scenario in chosen.items():
+        if titles.count(scenario.name) > 1:  # Such as two folders, each with its Master.dss.
+            scenario = scenario.updated(name=name)
+        with progress_bar(f"Loading {scenario.name}"):
+            short = in_daylight(scenario, steps or most_steps)
+            worlds.append(build_world(short))
+            validation.append(build_world((short if steps else scenario).updated(split="validation")))
+        if name in named:
+            options.introduce(worlds[-1], penetration)
+    return worlds, validation
 
 
 def carry_out(runs: dict[Path, "Run"], out: Path, processes: int | None, scheduler: str | None) -> None:
     """Train or resume the run of each folder, here or in other processes, and say how each did."""
     from feedergym.envs.shell import command_line
     from feedergym.experiments.terminal import progress_bar, say
-    from feedergym.experiments.training import training_run
+    from feedergym.experiments.training import history, training_run
 
     waiting = {}
     for folder, run in runs.items():
         record = run.record_in(folder)
-        if record.get("finished") and (folder / training_run.POLICY_FILE).exists():
+        if history.is_trained(folder, record):
             say(f"{folder} is already trained, and is kept.")
             continue
         waiting[folder] = run

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from feedergym.baselines.learned import POLICY_FILE
 from feedergym.envs.errors import InputError
 from feedergym.envs.scenarios.world import World
 from feedergym.experiments.episodes.batch_evaluation import mean_of
@@ -54,6 +55,11 @@ def new_record(
         "history": [],
         "identity": identity,
     }
+
+
+def is_trained(folder: Path, record: dict[str, Any]) -> bool:
+    """Whether the run that this record of the folder describes has ended, and its policy is there."""
+    return bool(record.get("finished")) and (folder / POLICY_FILE).exists()
 
 
 def record_in(folder: Path, identity: dict[str, Any]) -> dict[str, Any]:

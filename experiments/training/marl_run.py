@@ -48,8 +48,12 @@ class MarlRun:
         return history.identity_of(recipe | self.settings, [self.world])
 
 
-def train(run: MarlRun, folder: Path) -> dict[str, Any]:
-    """Train from the start, and return the record. `POLICY_FILE` is always the best policy so far."""
+def train(run: MarlRun, folder: Path, progress: Callable[[int, int], object]) -> dict[str, Any]:
+    """Train from the start, and return the record. `POLICY_FILE` is always the best policy so far.
+
+    Args:
+        progress: Gets the frames done, and their total.
+    """
     torch.set_num_threads(1)  # Faster for networks this small, and sums come out the same everywhere.
     scenario = run.world.scenario
     task = FeederTask(scenario, rewards=run.rewards, max_episode_steps=episode_length(scenario))
@@ -57,7 +61,7 @@ def train(run: MarlRun, folder: Path) -> dict[str, Any]:
     experiment = make_experiment(task, run.algo, run.frames, run.seed, folder / "benchmarl", settings)
     with contextlib.ExitStack() as stack:
         try:
-            keeper = _Keeper(run, experiment, folder, stack)
+            keeper = _Keeper(run, experiment, folder, stack, progress)
         except BaseException:
             experiment.close()
             raise
@@ -70,9 +74,16 @@ def train(run: MarlRun, folder: Path) -> dict[str, Any]:
 class _Keeper(Callback):
     """Validates the exported policy on the batched engine, and keeps the folder up to date."""
 
-    def __init__(self, run: MarlRun, experiment: Any, folder: Path, stack: contextlib.ExitStack) -> None:
+    def __init__(
+        self,
+        run: MarlRun,
+        experiment: Any,
+        folder: Path,
+        stack: contextlib.ExitStack,
+        progress: Callable[[int, int], object],
+    ) -> None:
         super().__init__()
-        self.experiment, self._run, self._folder = experiment, run, folder
+        self.experiment, self._run, self._folder, self._progress = experiment, run, folder, progress
         policy_of(experiment)  # What cannot be exported is refused before any work.
         self._began, self._validating_s = (time.monotonic(), time.process_time()), 0.0
         self._frames = experiment.config.get_max_n_frames(experiment.on_policy)
@@ -94,6 +105,7 @@ class _Keeper(Callback):
         due = frames % self.experiment.config.evaluation_interval == 0 or frames >= self._frames
         if due and group == last_group:
             self._validate()
+        self._progress(frames, self._frames)
 
     def _results(self, make_policy: Callable[[Any], Any]) -> dict[str, Any]:
         began, world = time.process_time(), self._run.validation

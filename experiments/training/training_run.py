@@ -99,7 +99,7 @@ def train(run: Run, folder: Path, on_progress: Callable[[int], object] = lambda 
     """
     require_training_extra()
     record = run.record_in(folder)
-    if record.get("finished") and (folder / POLICY_FILE).exists():
+    if history.is_trained(folder, record):
         return record
     began, began_cpu = time.monotonic(), time.process_time()
     with contextlib.closing(run.trainer()) as trainer, contextlib.ExitStack() as stack:
