@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-from opendssdirect import dss as opendss
 from scipy.optimize import minimize
 
 from feedergym.baselines.oracle import Oracle, optimum
@@ -9,75 +8,28 @@ from feedergym.controllers import make_controller
 from feedergym.envs.errors import InputError
 from feedergym.envs.single import VoltageControlEnv
 
-FEEDER = """New Circuit.weak basekv=12.47 pu=1.02 MVAsc3=200 MVAsc1=200
-New Linecode.wire nphases=3 r1=0.8 x1=0.35 r0=1.1 x0=1.2 c1=0 c0=0 units=km
-New Transformer.reg buses=[sourcebus head] kVs=[12.47 12.47] kVAs=[20000 20000] XHL=0.1
-New RegControl.reg transformer=reg winding=2 vreg=122.4 band=1 ptratio=60 R=4 CTprim=300 delay=2 tapdelay=1
-New Line.a bus1=head bus2=a linecode=wire length=3 units=km
-New Line.b bus1=a bus2=b linecode=wire length=4 units=km
-New Line.c bus1=b bus2=c linecode=wire length=4 units=km
-New Line.d bus1=a bus2=d linecode=wire length=8 units=km
-New Load.b bus1=b.2 phases=1 kV=7.2 kW=100 kvar=30 model=5
-New Load.c bus1=c conn=delta kV=12.47 kW=200 kvar=60 model=2
-New Load.d bus1=d kV=12.47 kW=900 kvar=300
-Set VoltageBases=[12.47]
-CalcVoltageBases
-"""
-PEAK_KW = {"a": 1000, "b": 2000, "c": 2000, "c.1": 300}
-RATING = np.array(list(PEAK_KW.values()), float)
+RATING = np.array([1000.0, 2000, 2000, 300])
 CLOUDS = {"source": "file", "values": [0.9, 1, 0.7, 1, 0.95, 0.05, 0.0, 0.8, 1] * 9, "interval_s": 3.0}
 
 
 @pytest.fixture
-def make(tmp_path):
-    path = tmp_path / "weak.dss"
-    path.write_text(FEEDER)
-    sites = [{"bus": bus, "peak_kw": kw, "rating_kva": kw} for bus, kw in PEAK_KW.items()]
-    defaults = {"solar": {"sites": sites}, "sun": CLOUDS, "steps": 40, "step_s": 1.0}
-    defaults["feeder"] = {"controls": "frozen"}
-    return lambda **changes: VoltageControlEnv(str(path), **defaults | changes)
-
-
-def episode(env, policy, seed=0):
-    """Yields each step's action and info."""
-    observation, _ = env.reset(seed=seed)
-    for _ in range(env.scenario.steps):
-        action = policy(observation)
-        observation, *_, info = env.step(action)
-        yield action, info
-
-
-def plain_opendss(world):
-    """Monitored voltages as a function of P and Q, with the inverters as OpenDSS's own generators."""
-    dss = opendss.NewContext()
-    dss.Text.Commands(
-        [*world.circuit.script.commands, "Set ControlMode=Off Tolerance=1e-11 MaxIterations=500"]
-    )
-    for i, bus in enumerate(PEAK_KW):
-        wiring = "phases=1 kV=7.2" if "." in bus else "kV=12.47"
-        dss.Text.Command(f"New Generator.g{i} bus1={bus} {wiring} kW=1 vminpu=0.5 vmaxpu=2")
-
-    def voltage_pu(p_kw, q_kvar):
-        dss.Text.Commands([f"Edit Generator.g{i} kW={p_kw[i]} kvar={q_kvar[i]}" for i in range(len(RATING))])
-        dss.Solution.Solve()
-        by_name = dict(zip(dss.Circuit.AllNodeNames(), dss.Circuit.AllBusMagPu(), strict=True))
-        return np.array([by_name[name] for name in world.network.nodes.names])[world.monitored]
-
-    return voltage_pu
+def make(weak):
+    defaults = {"sun": CLOUDS, "step_s": 1.0, "feeder": {"controls": "frozen"}}
+    return lambda **changes: weak(RATING, "band=1 delay=2 tapdelay=1", **defaults | changes)
 
 
 @pytest.mark.parametrize("share", ["free", "equal"])
 @pytest.mark.parametrize("v_min_pu", [0.9, 0.975])
-def test_slsqp_on_plain_opendss_finds_nothing_better(make, share, v_min_pu):
+def test_slsqp_on_plain_opendss_finds_nothing_better(make, share, v_min_pu, plain_opendss):
     world = make(limits={"v_min_pu": v_min_pu}).world
-    voltage_pu, available = plain_opendss(world), 0.98 * RATING
+    solve, available = plain_opendss(world), 0.98 * RATING
 
     def unpack(x):
         return available * (1 - x[4:]), RATING * x[:4]
 
     def room(x):
         p, q = unpack(x)
-        v = voltage_pu(p, q)
+        v, _ = solve(p, q)
         return np.r_[10 * (1.05 - v), 10 * (v - v_min_pu), 1 - (p**2 + q**2) / RATING**2]
 
     random, size, rivals = np.random.default_rng(0), 8 if share == "free" else 5, []
@@ -95,7 +47,7 @@ def test_slsqp_on_plain_opendss_finds_nothing_better(make, share, v_min_pu):
 
     best = optimum(world, 1.0, available, share)
     p = available * (1 - best.curtailment)
-    v = voltage_pu(p, best.utilisation * np.sqrt(RATING**2 - p**2))
+    v, _ = solve(p, best.utilisation * np.sqrt(RATING**2 - p**2))
     assert best.feasible
     assert v_min_pu <= v.min() < v.max() <= 1.05
     assert (best.v_min_pu, best.v_max_pu) == pytest.approx((v.min(), v.max()), abs=2e-6)
@@ -123,7 +75,7 @@ def test_derivatives_are_those_of_the_power_flow(make, commands):
 @pytest.mark.parametrize(
     ("share", "engine"), [("free", "opendss"), ("equal", "opendss"), ("free", "batched")]
 )
-def test_every_step_is_within_limits_and_near_the_optimum(make, share, engine):
+def test_every_step_is_within_limits_and_near_the_optimum(make, share, engine, episode):
     env = make(
         engine=engine, steps=20, sun=CLOUDS | {"ramp_s": 3, "stop_s": 14}, demand={"source": "constant"}
     )
@@ -140,7 +92,7 @@ def test_every_step_is_within_limits_and_near_the_optimum(make, share, engine):
     assert resting > 2
 
 
-def test_free_beats_equal_which_beats_a_controller_within_limits(make):
+def test_free_beats_equal_which_beats_a_controller_within_limits(make, episode):
     env = make(sun={"source": "constant"}, demand={"source": "constant"}, steps=300)
     policies = Oracle(env), Oracle(env, "equal"), make_controller("coordinated", env)
     free, equal, coordinated = (list(episode(env, policy))[-1][1] for policy in policies)
@@ -148,7 +100,7 @@ def test_free_beats_equal_which_beats_a_controller_within_limits(make):
     assert 0 < free["curtailed_kw"] < equal["curtailed_kw"] < coordinated["curtailed_kw"]
 
 
-def test_it_repeats_itself_and_leaves_the_environment_alone(make):
+def test_it_repeats_itself_and_leaves_the_environment_alone(make, episode):
     env = make()
     oracle = Oracle(env)
     first = list(episode(env, oracle, 3))
@@ -160,7 +112,7 @@ def test_it_repeats_itself_and_leaves_the_environment_alone(make):
     assert infos[0] == infos[1] == infos[2] != infos[3]
 
 
-def test_it_says_when_nothing_is_feasible_and_takes_the_least_violation(make):
+def test_it_says_when_nothing_is_feasible_and_takes_the_least_violation(make, episode, plain_opendss):
     env = make(limits={"v_min_pu": 1.02, "v_max_pu": 1.04}, steps=5, sun={"source": "constant"})
     oracle = Oracle(env)
     for _ in range(2):
@@ -169,10 +121,10 @@ def test_it_says_when_nothing_is_feasible_and_takes_the_least_violation(make):
         assert oracle.infeasible_steps == 5
     assert info["violation_pu"] == pytest.approx(oracle.last.violation_pu)
 
-    voltage_pu = plain_opendss(env.world)
+    solve = plain_opendss(env.world)
 
     def room(x):
-        v = voltage_pu(RATING * x[:4], RATING * x[4:8])
+        v, _ = solve(RATING * x[:4], RATING * x[4:8])
         return np.r_[1.04 + x[8] - v, v - 1.02 + x[9], 1 - x[:4] ** 2 - x[4:8] ** 2]
 
     bounds = [(0, 1)] * 4 + [(-1, 1)] * 4 + [(0, 1)] * 2
@@ -187,7 +139,7 @@ def test_it_says_when_nothing_is_feasible_and_takes_the_least_violation(make):
 
 
 @pytest.mark.parametrize("share", ["free", "equal"])
-def test_the_others_make_up_for_a_stuck_inverter(make, share):
+def test_the_others_make_up_for_a_stuck_inverter(make, share, episode):
     env = make(faults=[{"kind": "stuck", "start_s": 0, "stop_s": 20, "inverter": make().agent_names[3]}])
     oracle, steps = Oracle(env, share), []
     for action, info in episode(env, oracle):
@@ -198,7 +150,7 @@ def test_the_others_make_up_for_a_stuck_inverter(make, share):
     assert any(steps[19:])
 
 
-def test_it_follows_live_taps(make):
+def test_it_follows_live_taps(make, episode):
     env = make(feeder={"controls": "live"})
     oracle, operations = Oracle(env), 0
     for _, info in episode(env, oracle):
@@ -209,7 +161,7 @@ def test_it_follows_live_taps(make):
     assert operations > 2
 
 
-def test_on_ieee_8500_it_holds_both_limits_at_once(public_data):
+def test_on_ieee_8500_it_holds_both_limits_at_once(public_data, episode):
     env = VoltageControlEnv("ieee8500-paper", steps=3, sun={"start_s": 0, "ramp_s": 0})
     for _, info in episode(env, Oracle(env, "equal")):
         assert info["violation_pu"] == 0

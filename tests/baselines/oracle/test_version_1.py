@@ -1,87 +1,41 @@
 import numpy as np
 import pytest
-from opendssdirect import dss as opendss
 from scipy.optimize import minimize
 
 from feedergym.baselines.oracle import Oracle, optimum
 from feedergym.envs.simulation import EngineWarning
 from feedergym.envs.single import VoltageControlEnv
 
-FEEDER = """New Circuit.weak basekv=12.47 pu=1.02 MVAsc3=200 MVAsc1=200
-New Linecode.wire nphases=3 r1=0.8 x1=0.35 r0=1.1 x0=1.2 c1=0 c0=0 units=km
-New Transformer.reg buses=[sourcebus head] kVs=[12.47 12.47] kVAs=[20000 20000] XHL=0.1
-New RegControl.reg transformer=reg winding=2 vreg=122.4 band=1.5 ptratio=60 R=4 CTprim=300 delay=15
-New Line.a bus1=head bus2=a linecode=wire length=3 units=km normamps={amperes}
-New Line.b bus1=a bus2=b linecode=wire length=4 units=km
-New Line.c bus1=b bus2=c linecode=wire length=4 units=km
-New Line.d bus1=a bus2=d linecode=wire length=8 units=km
-New Load.b bus1=b.2 phases=1 kV=7.2 kW=100 kvar=30 model=5
-New Load.c bus1=c conn=delta kV=12.47 kW=200 kvar=60 model=2
-New Load.d bus1=d kV=12.47 kW=900 kvar=300
-Set VoltageBases=[12.47]
-CalcVoltageBases
-"""
-PEAK_KW = {"a": 1000, "b": 2000, "c": 2000, "c.1": 300}
-RATING = np.array(list(PEAK_KW.values()), float)
+RATING = np.array([1000.0, 2000, 2000, 300])
 CLOUDS = {"source": "file", "values": [0.1, 0.9, 1, 0.7, 1, 0.95, 0.05, 0, 0.8, 1] * 9, "interval_s": 120.0}
 STEADY = {"source": "constant", "start_s": 0, "ramp_s": 0}
 
 
 @pytest.fixture
-def make(tmp_path):
+def make(weak):
     def make(amperes=300, controls="frozen", **changes):
-        path = tmp_path / "weak.dss"
-        path.write_text(FEEDER.format(amperes=amperes))
-        sites = [{"bus": bus, "peak_kw": kw, "rating_kva": kw} for bus, kw in PEAK_KW.items()]
-        settings = {"solar": {"sites": sites}, "sun": CLOUDS, "steps": 40, "step_s": 30.0}
+        settings = {"sun": CLOUDS, "step_s": 30.0, "environment_version": 1}
         settings |= {"feeder": {"controls": controls}, "demand": {"source": "constant", "scale": 1.0}}
-        return VoltageControlEnv(str(path), environment_version=1, **settings | changes)
+        return weak(RATING, "band=1.5 delay=15", f"normamps={amperes}", **settings | changes)
 
     return make
 
 
-def episode(env, policy, seed=0):
-    """Yields each step's action and info."""
-    observation, _ = env.reset(seed=seed)
-    for _ in range(env.scenario.steps):
-        action = policy(observation)
-        observation, *_, info = env.step(action)
-        yield action, info
+@pytest.fixture
+def totals(episode):
+    def totals(env, policy, seed=0):
+        """Each number of `info`, summed over the steps."""
+        infos = [info for _, info in episode(env, policy, seed)]
+        return {
+            key: sum(info[key] for info in infos)
+            for key in ("cost", "curtailed_kw", "tap_operations", "trips")
+        }
 
-
-def totals(env, policy, seed=0):
-    """Each number of `info`, summed over the steps."""
-    infos = [info for _, info in episode(env, policy, seed)]
-    return {
-        key: sum(info[key] for info in infos) for key in ("cost", "curtailed_kw", "tap_operations", "trips")
-    }
+    return totals
 
 
 def idle(observation):
     return np.zeros((len(observation), 2), np.float32)
-
-
-def plain_opendss(world):
-    """The monitored voltages and the first line's currents, with OpenDSS's own generators for inverters."""
-    dss = opendss.NewContext()
-    dss.Text.Commands(
-        [*world.circuit.script.commands, "Set ControlMode=Off Tolerance=1e-11 MaxIterations=500"]
-    )
-    for i, bus in enumerate(PEAK_KW):
-        wiring = "phases=1 kV=7.2" if "." in bus else "kV=12.47"
-        dss.Text.Command(f"New Generator.g{i} bus1={bus} {wiring} kW=1 vminpu=0.5 vmaxpu=2")
-
-    def solve(p_kw, q_kvar, tap=None):
-        dss.Text.Commands([f"Edit Generator.g{i} kW={p_kw[i]} kvar={q_kvar[i]}" for i in range(len(RATING))])
-        if tap is not None:
-            dss.Text.Command(f"Edit Transformer.reg wdg=2 tap={1 + 0.00625 * tap}")
-        dss.Solution.Solve()
-        by_name = dict(zip(dss.Circuit.AllNodeNames(), dss.Circuit.AllBusMagPu(), strict=True))
-        dss.Circuit.SetActiveElement("Line.a")
-        voltage_pu = np.array([by_name[name] for name in world.network.nodes.names])[world.monitored]
-        return voltage_pu, np.array(dss.CktElement.CurrentsMagAng()[:6:2])
-
-    return solve
 
 
 def least_by_slsqp(solve, available_kw, amperes, equal=False, tap=None):
@@ -107,7 +61,7 @@ def least_by_slsqp(solve, available_kw, amperes, equal=False, tap=None):
 
 @pytest.mark.parametrize("share", ["free", "equal"])
 @pytest.mark.parametrize("amperes", [300, 60])
-def test_slsqp_on_plain_opendss_finds_nothing_better(make, share, amperes):
+def test_slsqp_on_plain_opendss_finds_nothing_better(make, share, amperes, plain_opendss):
     world, available_kw = make(amperes).world, 0.98 * RATING
     solve, best = plain_opendss(world), optimum(world, 1.0, available_kw, share)
     p_kw = available_kw * (1 - best.curtailment)
@@ -125,7 +79,7 @@ def test_slsqp_on_plain_opendss_finds_nothing_better(make, share, amperes):
 @pytest.mark.parametrize(
     ("share", "engine"), [("free", "opendss"), ("equal", "opendss"), ("free", "batched")]
 )
-def test_it_foresees_each_step_with_its_tap_moves(make, share, engine):
+def test_it_foresees_each_step_with_its_tap_moves(make, share, engine, episode, totals):
     feeder = {"controls": "live", "commands": ["Edit RegControl.reg band=1 R=8 X=6 CTprim=200"]}
     demand = {"source": "file", "values": [1, 0.2] * 9, "interval_s": 300.0}
     env = make(120, engine=engine, feeder=feeder, demand=demand)
@@ -140,7 +94,7 @@ def test_it_foresees_each_step_with_its_tap_moves(make, share, engine):
     assert totals(env, idle)["cost"] > 10
 
 
-def test_it_foresees_a_bank_that_only_opendss_can_model(make):
+def test_it_foresees_a_bank_that_only_opendss_can_model(make, episode):
     commands = [
         "New Capacitor.bank bus1=b kvar=300 kV=12.47 R=1",
         "New CapControl.bank capacitor=bank element=Line.b type=current on=60 off=40 ctratio=1",
@@ -156,13 +110,13 @@ def test_it_foresees_a_bank_that_only_opendss_can_model(make):
     assert states == {0, 1}
 
 
-def test_it_sends_empty_messages_where_actions_carry_them(make):
+def test_it_sends_empty_messages_where_actions_carry_them(make, episode):
     env = make(message_size=3, steps=2, sun=STEADY)
     for action, _ in episode(env, Oracle(env)):
         assert action.any(axis=0).tolist() == [True, True, False, False, False]
 
 
-def test_slow_inverters_are_driven_flat_out_and_then_settle_at_the_optimum(make):
+def test_slow_inverters_are_driven_flat_out_and_then_settle_at_the_optimum(make, episode, plain_opendss):
     env = make(sun=STEADY, step_s=0.5, inverters={"trips": False})
     oracle = Oracle(env)
     steps = list(episode(env, oracle))
@@ -172,7 +126,7 @@ def test_slow_inverters_are_driven_flat_out_and_then_settle_at_the_optimum(make)
     assert oracle.last.curtailed_share == pytest.approx(least, abs=0.01)
 
 
-def test_it_stays_below_a_trip_setting_that_lies_inside_the_limits(make):
+def test_it_stays_below_a_trip_setting_that_lies_inside_the_limits(make, episode, totals):
     env = make(sun=STEADY, steps=5, limits={"v_max_pu": 1.2})
     assert totals(env, idle)["trips"] > 0
     for _, info in episode(env, Oracle(env)):
@@ -191,7 +145,7 @@ def test_it_lowers_the_voltage_until_a_tripped_inverter_is_back(make):
 
 
 @pytest.mark.parametrize("share", ["free", "equal"])
-def test_the_others_make_up_for_a_stuck_inverter(make, share):
+def test_the_others_make_up_for_a_stuck_inverter(make, share, episode):
     stuck = {"kind": "stuck", "start_s": 0, "stop_s": 400, "inverter": make().agent_names[3]}
     env = make(faults=[stuck, {"kind": "false-reports"}], steps=20, limits={"v_min_pu": 0.9})
     oracle, acted = Oracle(env, share), []
@@ -203,7 +157,7 @@ def test_the_others_make_up_for_a_stuck_inverter(make, share):
     assert any(acted[13:])
 
 
-def test_it_commands_the_tap_that_a_search_of_all_finds_best(make):
+def test_it_commands_the_tap_that_a_search_of_all_finds_best(make, episode, plain_opendss):
     env = make(300, "live", sun=STEADY, switching={}, steps=30)
     solve = plain_opendss(env.world)
     oracle, taps = Oracle(env), []
@@ -219,7 +173,7 @@ def test_it_commands_the_tap_that_a_search_of_all_finds_best(make):
 
 
 @pytest.mark.parametrize(("plans", "room_kwh"), [(True, 900), (False, 100)])
-def test_a_plan_empties_the_battery_before_a_surplus(make, plans, room_kwh):
+def test_a_plan_empties_the_battery_before_a_surplus(make, plans, room_kwh, episode):
     """A rating caps the export, so all of the surplus is curtailed but what the battery has room for."""
     env = make(
         90,
@@ -240,7 +194,7 @@ def test_a_plan_empties_the_battery_before_a_surplus(make, plans, room_kwh):
 
 
 @pytest.mark.slow
-def test_on_a_bright_suburban_day_planning_the_batteries_curtails_less():
+def test_on_a_bright_suburban_day_planning_the_batteries_curtails_less(totals):
     env = VoltageControlEnv("suburb-day+storage", engine="batched", split="test", step_s=900.0, steps=96)
     planned, unplanned = (totals(env, Oracle(env, plans=plans), 2) for plans in (True, False))
     assert planned["cost"] == 0
@@ -248,7 +202,7 @@ def test_on_a_bright_suburban_day_planning_the_batteries_curtails_less():
     assert planned["curtailed_kw"] < 0.5 * unplanned["curtailed_kw"]
 
 
-def test_it_repeats_itself_and_leaves_the_environment_alone(make):
+def test_it_repeats_itself_and_leaves_the_environment_alone(make, episode):
     env = make(120, "live", storage={}, switching={}, steps=12, engine="batched")
     oracle = Oracle(env)
     first = list(episode(env, oracle, 3))
