@@ -88,7 +88,7 @@ class Entrant:
         """A policy that gives each episode of a batch the very actions that it would get alone."""
         if self.trained is None:
             return make_controller(self.name, env, **self.settings)
-        if isinstance(whole := self.trained.controller(env), Controller):
+        if isinstance(whole := self.trained.controller(env), Controller):  # It keeps episodes apart.
             return whole
         # A matrix product rounds a row by its place among the others, so each episode gets its own.
         policies = [self.trained.controller(_OneEpisode(env, episode)) for episode in range(env.num_envs)]
@@ -117,7 +117,9 @@ def built_in_controllers(environment_version: int = 0) -> dict[str, str]:
         if environment_version or not hasattr(law, "all_kinds")
     }
     learned = {
-        name: text for name, text in LEARNED.items() if environment_version or not name.endswith("-v1")
+        name: text
+        for name, text in LEARNED.items()
+        if load_policy(name).metadata["observation_version"] <= environment_version
     }
     return laws | learned | ORACLES
 
