@@ -80,7 +80,10 @@ FEATURES: tuple[Feature, ...] = (
     _sensitivity("peak_dv_dq", "largest monitored rise in the scope when all deliver their rating in kvar"),
     _age("network_delay", "longest delay from any station to any agent in the scope"),
 )
-"""The unit ``band`` puts the voltage limits at -1 and 1; ``half-bands`` are differences on that scale."""
+"""The columns of an agent's row on version 0, in order. An environment's `features` lists its own.
+
+The unit ``band`` puts the voltage limits at -1 and 1; ``half-bands`` are differences on that scale.
+"""
 
 COLUMN = {feature.name: column for column, feature in enumerate(FEATURES)}
 """The column of each feature."""

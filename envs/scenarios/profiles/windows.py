@@ -12,6 +12,7 @@ from feedergym.envs.scenarios.profiles.clock import DAY_S, HOUR_S
 from feedergym.envs.scenarios.profiles.series import Series
 
 Split = Literal["train", "validation", "test"]
+"""The set of episodes that a seed picks from."""
 SPLITS: tuple[Split, ...] = ("train", "validation", "test")
 _ROTA = np.array([0, 2, 1, 0, 0])
 
