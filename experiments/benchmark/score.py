@@ -103,7 +103,10 @@ class Scores:
             return "There is no score, since its scale starts from no control. Add none to the controllers."
         notes = [] if self.episodes else ["There is no score."]
         if self.episodes and not self._to_oracle:
-            notes.append("The oracle has not run, so these scores do not compare with those scaled to it.")
+            notes.append(
+                "The oracle has not run, so these scores do not compare with those scaled to it. A benchmark "
+                "gets it with oracle among its --controllers, or with --published."
+            )
         if lacking := [f"{count} of {name}" for name, count in self._lacking.items() if count]:
             ends = "none or oracle" if self._to_oracle else "none"
             notes.append(f"Episodes that lack {ends} are left out: {', '.join(lacking)}.")

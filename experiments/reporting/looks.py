@@ -24,8 +24,8 @@ _LOOKS = {
     "ppo": ("#009e73", "^"),
     "sac": ("#84cc16", "v"),
     "residual": ("#cc5fa7", ">"),
-    "generalist": ("#f472b6", "H"),
-    "generalist-v1": ("#15803d", "H"),
+    "generalist": ("#064e3b", "H"),
+    "generalist-v1": ("#16a34a", "H"),
     "oracle": ("#000000", "*"),
     "oracle-equal": ("#8c564b", "*"),
 }
