@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from feedergym.experiments import pages
+from feedergym.experiments.benchmark.columns import WITHIN
+from feedergym.experiments.benchmark.privilege import privilege_of
 from feedergym.experiments.episodes.trajectory import Trajectory
 from feedergym.experiments.replay.packing import Grid, packed
 from feedergym.experiments.replay.runs import Run
@@ -46,6 +48,8 @@ def replay_page(runs: Sequence[Run]) -> str:
         seed=runs[0].record.key[2],
         runs=runs,
         stride=stride,
+        within=WITHIN.number,
+        privilege_of=privilege_of,
         has_devices=len(camera.switchgear) > 0,
     )
 

@@ -8,7 +8,10 @@ import pytest
 from feedergym.envs.scenarios import load_scenario
 from feedergym.experiments.benchmark import schedule
 from feedergym.experiments.episodes.find_controller import find_controller
+from feedergym.experiments.records.episode_record import read_record
 from feedergym.experiments.replay import writer
+from feedergym.experiments.replay.runs import rerun_all
+from feedergym.experiments.replay.writer import replay_page
 from feedergym.experiments.reporting import plots
 
 RELEASED = Path(__file__).parents[2] / "released" / "0.1.0"
@@ -29,6 +32,14 @@ def cells(project):
 
 def headings(page):
     return re.findall(r"<h[12]>([^<]*?) ?<", page.read_text(encoding="utf-8"))
+
+
+def test_the_page_says_that_training_was_privileged_and_rounds_no_violation_away(project, feedergym):
+    feedergym("run lane.toml --controller ppo --steps 3 --out out")
+    page = replay_page(runs := rerun_all([read_record(project / "out")], lambda *_: None))
+    assert "Trained with privileged information" in page
+    runs[0].comparison.episode.metrics["controllable_ratio"] = 0.9997
+    assert "<dd>99.9%</dd>" in replay_page(runs)
 
 
 def test_a_benchmark_gives_its_first_episode_or_the_one_asked_for_or_says_what_it_has(cells, feedergym):
