@@ -9,7 +9,7 @@ import typer
 
 from feedergym.experiments.commands import options
 from feedergym.experiments.commands.options import Split
-from feedergym.experiments.commands.train_runs import load_worlds
+from feedergym.experiments.commands.train_runs import load_worlds, show_validation
 
 _EPISODE_OF_A_DAY_S = 8 * 3600
 
@@ -53,9 +53,13 @@ def marl(
     words += [word for pair in valued.items() if pair[1] is not None for word in pair]
     words += [word for change in changes or [] for word in ("--set", change)]
 
-    _quieten_libraries()
+    # Both are read on import. BenchMARL's bar would show a return of NaN, since episodes outlast a batch.
+    os.environ.setdefault("TQDM_DISABLE", "1")
+    os.environ.setdefault("RL_LOGGING_LEVEL", "WARNING")
     from feedergym.experiments.training.marl_run import MarlRun, train
 
+    warnings.filterwarnings("ignore", "No episode terminated this iteration")
+    warnings.filterwarnings("ignore", "SyncDataCollector has been deprecated")  # BenchMARL's to mend.
     for one in range(seed, seed + seeds):
         run = MarlRun(
             world, validation, algo, frames, one, rewards, settings, command_line(*words, "--seed", one)
@@ -76,28 +80,6 @@ def marl(
     say(f"Learning curves: tensorboard --logdir {command_line(out)}")
 
 
-def _quieten_libraries() -> None:
-    """Before they are imported. BenchMARL's bar shows a return of NaN, since episodes outlast a batch."""
-    os.environ.setdefault("TQDM_DISABLE", "1")
-    os.environ.setdefault("RL_LOGGING_LEVEL", "WARNING")
-    warnings.filterwarnings("ignore", "No episode terminated this iteration")
-    warnings.filterwarnings("ignore", "SyncDataCollector has been deprecated")  # BenchMARL's to mend.
-
-
 def _summarise(record: dict[str, Any], scenario: str) -> None:
-    from feedergym.experiments.benchmark.columns import CURTAILED, RETURN, WITHIN
-    from feedergym.experiments.terminal import show_table
-
-    columns = RETURN, WITHIN, CURTAILED
     entries = {f"after {entry['frames']:,} frames": entry for entry in record["history"]}
-    rows = [
-        [
-            title,
-            *(
-                column.number(entry["scalars"][f"validation/{scenario}/{column.metric}"])
-                for column in columns
-            ),
-        ]
-        for title, entry in (entries | {record["reference"]["name"]: record["reference"]}).items()
-    ]
-    show_table(["Validation episodes", *(column.heading for column in columns)], rows, numeric=range(1, 4))
+    show_validation(entries | {record["reference"]["name"]: record["reference"]}, {scenario: [scenario]})

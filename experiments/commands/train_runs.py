@@ -1,8 +1,8 @@
 """Preparing and carrying out training runs."""
 
-import statistics
 from collections.abc import Callable
 from pathlib import Path
+from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
 import typer
@@ -124,7 +124,7 @@ def _in_parallel(
 def _summarise(folder: Path, run: "Run") -> None:
     from feedergym.baselines.family import membership
     from feedergym.envs.shell import command_line
-    from feedergym.experiments.terminal import say, show_table
+    from feedergym.experiments.terminal import say
 
     record = run.record_in(folder)
     entrants = {
@@ -132,22 +132,11 @@ def _summarise(folder: Path, run: "Run") -> None:
         run.reference: record["reference"],
         "trained": record["chosen"],
     }
-    formats = {
-        "return": ".1f",
-        "controllable_ratio": ".3f",
-        "violation_pu_s": ".3f",
-        "curtailed_fraction": ".4f",
-    }
     names = [world.scenario.name for world in run.validation]
     groups = {name: [name] for name in names if not name.startswith(membership.PREFIX)}
     if drawn := [name for name in names if name not in groups]:
         groups[f"{len(drawn)} generated feeders"] = drawn
-    rows = [
-        [label, title, *(format(_mean(entry, group, metric), form) for metric, form in formats.items())]
-        for label, group in groups.items()
-        for title, entry in entrants.items()
-    ]
-    show_table(["Validation episodes", "Controller", *formats], rows, numeric=range(2, 2 + len(formats)))
+    show_validation(entrants, groups)
     share = record["history"][-1]["scalars"]["time/environment_share"]
     say(
         f"{record['timesteps']:,} timesteps in {record['wall_s']:.0f} s ({record['cpu_s']:.0f} s of "
@@ -157,5 +146,17 @@ def _summarise(folder: Path, run: "Run") -> None:
     )
 
 
-def _mean(entry: dict[str, Any], scenarios: list[str], metric: str) -> float:
-    return statistics.fmean(entry["scalars"][f"validation/{name}/{metric}"] for name in scenarios)
+def show_validation(entries: dict[str, Any], groups: dict[str, list[str]]) -> None:
+    """Print these entries of a run's record, as means over each group of validation scenarios."""
+    from feedergym.experiments.benchmark.columns import CURTAILED, RETURN, VIOLATION, WITHIN, TableColumn
+    from feedergym.experiments.terminal import show_table
+
+    columns, rows = (WITHIN, VIOLATION, CURTAILED, RETURN), []
+    for label, names in groups.items():
+        for title, entry in entries.items():
+            means = (
+                fmean(entry["scalars"][f"validation/{name}/{c.metric}"] for name in names) for c in columns
+            )
+            rows.append([label, title, *map(TableColumn.number, columns, means)])
+    headings = ["Validation episodes", "Controller", *(column.heading for column in columns)]
+    show_table(headings, rows, numeric=range(2, len(headings)))
