@@ -98,8 +98,9 @@ def method(study: Study) -> Iterator[str]:
     growth, criteria, scenario = study.growth, study.criteria, study.growth.world.scenario
     whole = "the model's load" if growth.customers else "the scenario's own PV, for want of any load"
     yield f"Penetration is peak PV power over {whole}, {growth.load_kw:,.0f} kW. {_growth(study)}"
+    draws = f"the median of {study.extent.draws} draws" if study.extent.draws > 1 else "that of one draw"
     yield (
-        f"The figure is the median of {counted(study.extent.draws, 'draw')}. A draw has "
+        f"The figure is {draws}. A draw has "
         f"{'its own placement and ' * growth.varies}{counted(study.episodes, 'episode')} of "
         f"{_duration(scenario)} from the {scenario.split} split, on version {scenario.environment_version} "
         "of the environment."
@@ -122,7 +123,8 @@ def notes(world: World) -> list[str]:
 
 def scenario_description(study: Study, penetration: float, uncontrolled: Trial) -> str:
     """What the scenario file that a study writes is good for."""
-    text = f"{study.growth.world.scenario.name} at {percent(penetration)} penetration. "
+    draw = f", in the first of {study.extent.draws} draws" * (study.extent.draws > 1)
+    text = f"{study.growth.world.scenario.name} at {percent(penetration)} penetration{draw}. "
     if uncontrolled.limit is None:
         return text + "It needs no control, and no rung above it has both a power flow and a broken limit."
     held = [
