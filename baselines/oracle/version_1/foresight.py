@@ -47,11 +47,14 @@ class Foresight:
         if onward.any() and (not clear or goal.curtails(choice.point)):
             choices.append(self._land(task, goal, held.position + onward))
         if not clear and (choice.point.position != held.position).any():
+            # Preventing a move is the easiest remedy, and would keep a regulator from its target for hours.
+            if _off_course(task, choice.point.position) < _off_course(task, held.position):
+                choices.append(self._land(task, goal, choice.point.position))
             for remedy in self._remedies(task, goal, held, choice.point):
                 choices.append(remedy)
                 if any(_is_clear(goal, each) for each in choices):
                     break
-        return min(choices, key=lambda each: _cost(task, goal, each.point))
+        return min(choices, key=lambda each: (not _is_clear(goal, each), _cost(task, goal, each.point)))
 
     def played(self, task: Task, choice: Choice) -> Choice:
         """The same action, with the controls live."""
@@ -84,8 +87,12 @@ class Foresight:
 
 
 def _cost(task: Task, goal: Goal, point: Point) -> float:
-    off_course = abs(task.gear.heading(point.position, point.readings.relay) - task.target)
-    return goal.outcome(point) + _OFF_COURSE * float(off_course.sum())
+    heading = task.gear.heading(point.position, point.readings.relay)
+    return goal.outcome(point) + _OFF_COURSE * _off_course(task, heading)
+
+
+def _off_course(task: Task, position: Floats) -> float:
+    return float(abs(position - task.target).sum())
 
 
 def _is_clear(goal: Goal, choice: Choice) -> bool:

@@ -3,8 +3,11 @@ import pytest
 from scipy.optimize import minimize
 
 from feedergym.baselines.oracle import Oracle, optimum
+from feedergym.envs.scenarios import load_scenario
+from feedergym.envs.scenarios.world import build_world
 from feedergym.envs.simulation import EngineWarning
 from feedergym.envs.single import VoltageControlEnv
+from feedergym.experiments.runner import run_episode
 
 RATING = np.array([1000.0, 2000, 2000, 300])
 CLOUDS = {"source": "file", "values": [0.1, 0.9, 1, 0.7, 1, 0.95, 0.05, 0, 0.8, 1] * 9, "interval_s": 120.0}
@@ -212,3 +215,13 @@ def test_it_repeats_itself_and_leaves_the_environment_alone(make, episode):
     replayed = list(episode(env, lambda _: next(actions), 3))
     infos = [[info for _, info in each] for each in (first, again, replayed, other)]
     assert infos[0] == infos[1] == infos[2] != infos[3]
+
+
+@pytest.mark.slow
+def test_on_a_clear_day_it_lets_the_substation_tap_and_beats_the_best_law():
+    world = build_world(load_scenario("suburb-day", split="train"))
+    oracle, law = (
+        run_episode(world, name, 2, engine="batched").metrics for name in ("oracle", "adaptive-v1")
+    )
+    assert oracle["controllable_ratio"] == 1
+    assert oracle["curtailed_kwh"] < law["curtailed_kwh"] and oracle["return"] > law["return"]
