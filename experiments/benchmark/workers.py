@@ -206,7 +206,7 @@ def _on_workers(
     try:
         import distributed
     except ImportError:
-        raise InputError(f"--scheduler needs Dask. Install it with: {install_command('cluster')}") from None
+        raise InputError(f"--scheduler needs Dask. Install it with: {install_command('dask')}") from None
     try:
         client = distributed.Client(address, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
     except (OSError, ValueError) as error:

@@ -27,6 +27,6 @@ def test_each_shell_gets_quotes_that_it_knows(word, quoted, monkeypatch):
 
 
 def test_an_install_command_names_this_python_and_the_extras_own_packages():
-    *command, package = shlex.split(install_command("cluster"))
+    *command, package = shlex.split(install_command("dask"))
     assert command == [sys.executable, "-m", "pip", "install"]
     assert package.startswith("dask[distributed]>=")

@@ -206,9 +206,9 @@ def test_a_second_process_is_refused_and_a_killed_benchmark_resumes(project, fee
 
 
 @pytest.fixture
-def cluster(tmp_path_factory):
+def scheduler(tmp_path_factory):
     """A scheduler and two workers on the loopback address, in a folder of their own and without our data."""
-    folder = tmp_path_factory.mktemp("cluster")
+    folder = tmp_path_factory.mktemp("dask")
     file, processes = folder / "scheduler.json", []
     local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     environment = {key: value for key, value in os.environ.items() if key != "FEEDERGYM_DATA"}
@@ -231,10 +231,10 @@ def cluster(tmp_path_factory):
 
 
 @pytest.mark.slow
-def test_dask_equals_a_local_run_though_a_worker_is_killed(project, cluster):
+def test_dask_equals_a_local_run_though_a_worker_is_killed(project, scheduler):
     from distributed import Client
 
-    address, processes = cluster
+    address, processes = scheduler
     plan = plan_of(["coordinated", "mine:slow"], 6)
     schedule.run_benchmark(project / "local", plan, 0)
     for name in "lane.dss", "lane.toml", "mine.py", "gains.py":
