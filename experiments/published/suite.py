@@ -14,6 +14,7 @@ SPLIT, ENGINE = "test", "batched"
 _FEEDERS = ("suburb", "ieee13", "ieee34", "ieee123", "ieee8500", "ckt5", "eulv")
 _VERSION_0 = tuple(built_in_controllers(0))
 _VERSION_1_ONLY = tuple(name for name in built_in_controllers(1) if name not in _VERSION_0)
+_ON_DAYS = ("none", "volt-var-watt", "local", "feedback", "coordinated", *_VERSION_1_ONLY, "oracle")
 _WITHOUT_MESSAGES = ("none", "volt-var", "volt-var-watt", "power-factor", "local", *ORACLES)
 
 
@@ -32,13 +33,9 @@ class Board(NamedTuple):
 
 BOARDS = (
     Board("Five minutes", "", _VERSION_0),
-    Board(
-        "Whole days",
-        "-day",
-        ("none", "volt-var-watt", "local", "feedback", "coordinated", *_VERSION_1_ONLY, "oracle"),
-    ),
-    Board("Whole days with storage", "-day+storage", ("none", *_VERSION_1_ONLY, "oracle")),
-    Board("Whole days with switching", "-day+switching", ("none", *_VERSION_1_ONLY, "oracle")),
+    Board("Whole days", "-day", _ON_DAYS),
+    Board("Whole days with storage", "-day+storage", _ON_DAYS),
+    Board("Whole days with switching", "-day+switching", _ON_DAYS),
     Board("Delay and loss", "", tuple(name for name in _VERSION_0 if name not in _WITHOUT_MESSAGES), True),
 )
 """A new built-in controller joins the boards of its version of the environment by itself."""

@@ -1,12 +1,14 @@
 """The package's data is what today's code gives. `python -m feedergym.experiments.published` renews it."""
 
 import functools
+from statistics import fmean
 
 import pytest
 
 from feedergym.envs.scenarios.world import build_world
+from feedergym.experiments.benchmark.columns import CURTAILED, WITHIN
 from feedergym.experiments.episodes.find_controller import find_controller
-from feedergym.experiments.published import page, store, suite
+from feedergym.experiments.published import page, store, suite, update
 from feedergym.experiments.runner import run_episode
 
 slow = functools.partial(pytest.param, marks=pytest.mark.slow)
@@ -23,6 +25,7 @@ SAMPLE = [
         if "v1" in name
     ),
     slow("ieee13-day+switching", "adaptive-v1"),
+    slow("eulv-day", "oracle"),
 ]
 
 
@@ -41,6 +44,22 @@ def test_every_row_is_in_the_suite_and_from_todays_scenario_settings_and_weights
 
 def test_the_page_agrees_with_the_data():
     assert page.PAGE.read_text(encoding="utf-8").splitlines() == page.page_text().splitlines()
+
+
+def test_the_whole_suite_is_published():
+    assert [entry.scenario.name for entry, _ in update.outstanding()] == []
+
+
+def test_the_readmes_headlines_agree_with_the_data():
+    headlines = (page.PAGE.parents[1] / "README.md").read_text(encoding="utf-8").partition("## Headlines")[2]
+    tables = [block.splitlines() for block in headlines.split("\n\n") if block.startswith("| Controller")]
+    for suffix, (heading, _, *rows) in zip(("-day", ""), tables, strict=True):
+        feeders = [store.read(name + suffix) for name in heading.strip("| ").split(" | ")[1:]]
+        for row in rows:
+            name, *cells = row.strip("| ").split(" | ")
+            metrics = [feeder.controllers[name.split("`")[1]]["metrics"] for feeder in feeders]
+            means = ([c.number(fmean(each[c.metric])) for c in (WITHIN, CURTAILED)] for each in metrics)
+            assert cells == ["{} ({})".format(*pair) for pair in means], name + suffix
 
 
 @functools.lru_cache(1)
