@@ -81,7 +81,7 @@ def test_the_command_trains_on_the_family_and_a_users_scenario(training_extra, t
     [
         ("--residual", "takes no --residual"),
         ("--steps 5", "Name a scenario"),
-        ("--set noise=1", "no setting"),
+        ("--set noise=1", "no training setting"),
     ],
 )
 def test_options_that_the_family_does_not_take_are_refused(training_extra, tmp_path, options, words):
