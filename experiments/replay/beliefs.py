@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from feedergym.controllers.view import Setting, View
+from feedergym.controllers.registry import setting_of
+from feedergym.controllers.view import View
 from feedergym.envs.arrays import Floats
 from feedergym.envs.scenarios.world import World
 from feedergym.envs.simulation import Simulation
@@ -17,16 +18,15 @@ class Beliefs:
     """Of a single episode, in pu and in steps."""
 
     def __init__(self, world: World) -> None:
-        plan, self._scenario = world.plan, world.scenario
+        plan, self._setting = world.plan, setting_of(world.scenario)
+        self._names = {feature.name for feature in self._setting.features}
         self._terminals, self._clusters = plan.stations.nodes[: plan.stations.agents], len(plan.clusters)
         self._watched = plan.watched.entry_node
         self._watched_in = plan.stations.cluster.repeat(np.diff(plan.watched.entry_start).astype(int))
 
     def held(self, simulation: Simulation) -> dict[str, Any]:
         """(agents,) each, by the name of the feature, of those that the version has."""
-        limits, features = self._scenario.limits, simulation.version.features
-        setting = Setting(self._scenario.step_s, limits.v_min_pu, limits.v_max_pu, features)
-        view, names = View(simulation.observer.rows[0], setting), {feature.name for feature in features}
+        view, names = View(simulation.observer.rows[0], self._setting), self._names
         held = {name: getattr(view, name) for name in _LEVELS if name in names}
         return held | {name: np.rint(getattr(view, name)).astype(int) for name in _AGES if name in names}
 
