@@ -165,11 +165,8 @@ def make_controller(name: str, env: Any, **settings: Any) -> Controller:
         ):
             raise InputError(f"Controller {name!r}: {key} is {value!r}, and must be a number of 0 or more.")
     setting = setting_of(env)
-    if hasattr(law, "all_kinds") and not setting.has_kinds:
-        raise InputError(
-            f"Controller {name!r} needs feedergym/VoltageControl-v1. Use that id, a -day scenario, or "
-            "--environment-version 1."
-        )
+    if hasattr(law, "all_kinds"):
+        setting.require_kinds(f"Controller {name!r}")
     return Controller(law(**settings), setting).following(env)
 
 

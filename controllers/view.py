@@ -48,6 +48,14 @@ class Setting:
         """Whether rows say what kind of agent they belong to. Version 0 has only PV systems."""
         return "is_pv" in self._columns
 
+    def require_kinds(self, who: str) -> None:
+        """Refuse version 0 to a controller that drives every kind of agent."""
+        if not self.has_kinds:
+            raise InputError(
+                f"{who} needs feedergym/VoltageControl-v1. Use that id, a -day scenario, or "
+                "--environment-version 1."
+            )
+
     def for_solar(self, rows: Floats32, actions: Floats32) -> Floats32:
         """These actions for the PV systems, and zeros for any other kind of agent."""
         return actions * rows[..., [self._columns["is_pv"]]] if self.has_kinds else actions

@@ -13,7 +13,6 @@ from feedergym.controllers.memory import Arrays
 from feedergym.controllers.registry import LAWS, Controller, setting_of
 from feedergym.controllers.view import View
 from feedergym.envs.arrays import Floats, Floats32, Mask
-from feedergym.envs.errors import InputError
 
 if TYPE_CHECKING:
     from feedergym.baselines.learned import Policy
@@ -153,10 +152,7 @@ class GeneralistV1(Generalist):
 def controller(policy: "Policy", env: Any) -> Controller:
     """A generalist for an environment. One of version 0 runs on version 1 too, where it moves only PV."""
     proposer, setting = Proposer.of(policy.metadata), setting_of(env)
-    if proposer.environment_version and not setting.has_kinds:
-        raise InputError(
-            "This policy needs feedergym/VoltageControl-v1. Use that id, a -day scenario, or "
-            "--environment-version 1."
-        )
+    if proposer.environment_version:
+        setting.require_kinds("This policy")
     law = (GeneralistV1 if proposer.environment_version else Generalist)(policy, proposer)
     return Controller(law, setting).following(env)
